@@ -12,9 +12,9 @@ from scipy.special import stdtrit
 
 import jaxident as ji
 from experiments.problems import INSTRUMENTAL, PROBLEMS, Problem
-from jaxident.compilation import on_host
 from jaxident.estimators import BY_NAME
 from jaxident.model.columns import to_record
+from jaxident.numerics.compilation import on_host
 
 METHODS = ["plug-in", "local-polynomial", "bias-corrected", "instrumental"]
 _SAMPLE_BUDGET = 1_000_000  # values drawn for each row of the table, unless --trials is given

@@ -10,8 +10,8 @@ import numpy as np
 
 import jaxident as ji
 from experiments.output import log_panels, parser_for, print_table, save
-from jaxident.estimators.ridge import solve_ridge
-from jaxident.estimators.rows import regression_rows
+from jaxident.estimators.filtered.ridge import solve_ridge
+from jaxident.estimators.filtered.rows import regression_rows
 from jaxident.filters import paper_kernels
 
 SYSTEM = ji.System("x'' = a*sin(x) + b*x'", {"a": -1, "b": -0.2}, (1.5, 0), 6)

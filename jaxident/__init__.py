@@ -12,7 +12,7 @@ from jaxident.estimators import (
     PlugIn,
     WeakForm,
 )
-from jaxident.estimators.ridge import solve_ridge
+from jaxident.estimators.filtered.ridge import solve_ridge
 from jaxident.fitting import Fit, fit, load_fit
 from jaxident.model import Estimate, Model, Record, Status
 from jaxident.model.interpolation import interpolate

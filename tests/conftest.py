@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxident as ji
-from jaxident.compilation import quick_options
+from jaxident.numerics.compilation import quick_options
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -8,9 +8,9 @@ from typing import Any
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import BY_NAME, Estimator
+from jaxident.language.expression import Number
+from jaxident.language.parser import parse_expression
 from jaxident.model import Model
-from jaxident.model.expression import Number
-from jaxident.model.parser import parse_expression
 
 
 def checked_files(files: list[str], equation: str) -> list[str]:

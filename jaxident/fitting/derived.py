@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxident.errors import InputError
+from jaxident.language.expression import FUNCTIONS
+from jaxident.language.formula import Formula
 from jaxident.model import Model
-from jaxident.model.expression import FUNCTIONS
-from jaxident.model.formula import Formula
 
 # Two standard errors away, a formula may leave its tangent by this share before we warn.
 _CURVATURE = 0.25

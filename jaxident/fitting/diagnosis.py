@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxident.compilation import on_host
 from jaxident.model import Model, Record
+from jaxident.numerics.compilation import on_host
 
 _PROBES = 512  # samples at a time; one such batch settles nearly every fit
 _ROUNDING = 1e-12

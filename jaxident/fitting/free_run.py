@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxident.compilation import on_host
 from jaxident.model import Model
 from jaxident.model.interpolation import Interpolant, Interpolation, interpolate
+from jaxident.numerics.compilation import on_host
 
 Vector = Float[np.ndarray, " n"]
 Outputs = Float[np.ndarray, "samples outputs"]

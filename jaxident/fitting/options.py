@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import BY_NAME, Estimator, WeakForm
+from jaxident.language.equations import with_values
 from jaxident.model import Model, Record, as_model
 from jaxident.model.columns import as_tables, column_names
-from jaxident.model.equations import with_values
 from jaxident.model.fixing import fix
 from jaxident.model.interpolation import Interpolation, check_interpolation
-from jaxident.simulation.systems import named_numbers
+from jaxident.numerics.checks import named_numbers
 
 if TYPE_CHECKING:
     from jaxident.likelihood import Refinement

@@ -12,7 +12,7 @@ from jaxident.fitting.free_run import FreeRun, Outputs, Vector
 from jaxident.fitting.start_state import estimate_start
 from jaxident.model.columns import as_tables, check_increasing, read_signals, read_times
 from jaxident.model.interpolation import Interpolation
-from jaxident.simulation.systems import named_numbers
+from jaxident.numerics.checks import named_numbers
 
 if TYPE_CHECKING:
     from jaxident.fitting.result import Fit

@@ -13,8 +13,8 @@ from jaxident.errors import InputError
 from jaxident.fitting.derived import Quantity, parse_derived, propagate
 from jaxident.fitting.prediction import Start, score_records, simulate_records
 from jaxident.fitting.summary import summarise
+from jaxident.language.formula import Formula
 from jaxident.model import Model
-from jaxident.model.formula import Formula
 
 
 @dataclass(frozen=True, eq=False, repr=False)

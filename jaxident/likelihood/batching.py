@@ -5,13 +5,13 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxident.compilation import on_host
 from jaxident.likelihood.kernel import FIRST_TIGHTNESS, first_guess, search
 from jaxident.likelihood.plan import Plan
 from jaxident.likelihood.search import ROUGHNESS
 from jaxident.likelihood.strategy import Attempt, attempt, settle
 from jaxident.likelihood.survey import Survey
 from jaxident.model import Estimate
+from jaxident.numerics.compilation import on_host
 
 _EASY = 12  # iterations
 _FARTHER = (2.0, -2.0)  # multiples of the pilot's own first error

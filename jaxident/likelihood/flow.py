@@ -14,7 +14,7 @@ from jaxident.likelihood.stepping import State, dormand_prince, rosenbrock
 from jaxident.likelihood.switches import round_switches
 from jaxident.model import Model, Record
 from jaxident.model.interpolation import Interpolant, Interpolation, interpolate
-from jaxident.simulation.fusion import computed_once
+from jaxident.numerics.fusion import computed_once
 
 
 class Cells(NamedTuple):

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxident.compilation import on_host
 from jaxident.errors import FitError, InputError, unknown_name
 from jaxident.estimators import Estimator, WeakForm
 from jaxident.likelihood.kernel import FIRST_TIGHTNESS, Task, search, trace
@@ -21,6 +20,7 @@ from jaxident.likelihood.strategy import settle
 from jaxident.likelihood.survey import Survey
 from jaxident.model import Model, Status, as_model
 from jaxident.model.columns import to_record
+from jaxident.numerics.compilation import on_host
 
 _HALVINGS = 6
 _AGREEMENT = 0.01, 1e-5  # between steps: in log-likelihood, and as a share of its fall

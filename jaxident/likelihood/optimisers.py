@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxident.likelihood.elimination import without
 from jaxident.likelihood.quadratic import Constraints, Reduction, Unknowns, follow, minimise
-from jaxident.linalg import root_and_inverse
+from jaxident.numerics.linalg import root_and_inverse
 
 Tree = TypeVar("Tree")
 

@@ -5,13 +5,13 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from jaxident.compilation import on_host
-from jaxident.estimators.noise_level import noise_level
 from jaxident.likelihood.correlation import Series, at_least, is_correlated, sandwich
 from jaxident.likelihood.kernel import Task, trace
 from jaxident.likelihood.quadratic import Unknowns
 from jaxident.likelihood.search import Solution
 from jaxident.model import Estimate, Model, Record
+from jaxident.numerics.compilation import on_host
+from jaxident.numerics.noise_level import noise_level
 
 _NUDGE = 0.1  # of a standard error, for finite differences
 _NOTABLE = 1.3  # a widening, or a ratio of residual to noise, worth a warning

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxident.linalg import serial
+from jaxident.numerics.linalg import serial
 
 State = tuple[Array, ...]
 Field = Callable[[Array, State], State]

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
-from jaxident.compilation import on_host
 from jaxident.likelihood.kernel import FIRST_TIGHTNESS, Task, conclude, first_guess, search
 from jaxident.likelihood.plan import Plan
 from jaxident.likelihood.quadratic import Unknowns
@@ -15,6 +14,7 @@ from jaxident.likelihood.residuals import widen
 from jaxident.likelihood.search import ROUGHNESS, STEP_ERROR, Solution
 from jaxident.likelihood.survey import Survey
 from jaxident.model import Estimate, Status
+from jaxident.numerics.compilation import on_host
 
 _HALVINGS = 2  # between looks at the residuals
 _MOST_STEPS = 4_000_000  # across the record

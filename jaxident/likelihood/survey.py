@@ -7,9 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxident.compilation import on_host
 from jaxident.errors import InputError
-from jaxident.estimators.noise_level import noise_level
 from jaxident.likelihood.layout import (
     Layout,
     choose_knots,
@@ -21,6 +19,8 @@ from jaxident.likelihood.plan import Plan
 from jaxident.likelihood.settings import Refinement
 from jaxident.likelihood.switches import round_switches
 from jaxident.model import Estimate, Model, Record
+from jaxident.numerics.compilation import on_host
+from jaxident.numerics.noise_level import noise_level
 
 _PROBES = 256
 _SEGMENTS = (32, 2000)  # for oscillation alone; growth may call for more

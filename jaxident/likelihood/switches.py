@@ -11,8 +11,8 @@ from functools import lru_cache
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxident.language.expression import Call, Expression, Name, Product, map_children, names
 from jaxident.model import Model
-from jaxident.model.expression import Call, Expression, Name, Product, map_children, names
 
 
 @lru_cache(maxsize=256)

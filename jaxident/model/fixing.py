@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from jaxident.model.equations import Term, with_values
+from jaxident.language.equations import Term, with_values
 from jaxident.model.model import Model
 
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxident.errors import InputError
-from jaxident.model.equations import MAX_ORDER, Equations, Term, parse_equations
-from jaxident.model.expression import Name, Number, substitute, to_text
+from jaxident.language.equations import MAX_ORDER, Equations, Term, parse_equations
+from jaxident.language.expression import Name, Number, substitute, to_text
 
 State = Float[Array, " states"]
 Inputs = Float[Array, " inputs"]

@@ -7,8 +7,8 @@ from functools import lru_cache
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxident.model.equations import Equations
-from jaxident.model.expression import TIME, Expression, Name, evaluate, map_children, names
+from jaxident.language.equations import Equations
+from jaxident.language.expression import TIME, Expression, Name, evaluate, map_children, names
 from jaxident.model.model import Model
 
 

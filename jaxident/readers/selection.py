@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from jaxident.errors import InputError
-from jaxident.model.expression import names
-from jaxident.model.formula import Formula
-from jaxident.model.parser import parse_expression
+from jaxident.language.expression import names
+from jaxident.language.formula import Formula
+from jaxident.language.parser import parse_expression
 from jaxident.readers.names import find_column, listed, matching, no_such_column
 from jaxident.readers.options import option
 from jaxident.readers.source import Column, Source, Values

@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, UInt32
 
-from jaxident.simulation.fusion import computed_once
+from jaxident.numerics.fusion import computed_once
 
 Key = UInt32[Array, " 2"]
 Words = Any  # arrays of uint32, from NumPy or from JAX

@@ -1,10 +1,8 @@
 """Noise laws: what is added to a true trajectory to make a record."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from jaxident.errors import InputError, unknown_name
+from jaxident.language.formula import Formula
 from jaxident.model import Model
-from jaxident.model.formula import Formula
+from jaxident.numerics.checks import is_number, named_numbers
 from jaxident.simulation import draws
-from jaxident.simulation.systems import named_numbers
 
 Level = float | Mapping[str, float]
 NoiseFunction = Callable[[Array, Array, Array], ArrayLike]
@@ -167,15 +165,3 @@ class Sampler:
                 f"of each output: shape {outputs.shape}."
             )
         return noise.T
-
-
-def is_number(value: Any) -> bool:
-    """Whether `value` is a finite real number, and not a flag."""
-    return isinstance(value, Real) and not isinstance(value, bool) and _is_finite(value)
-
-
-def _is_finite(value: Any) -> bool:
-    try:
-        return math.isfinite(value)
-    except OverflowError:
-        return False

@@ -1,20 +1,17 @@
 """Systems with known parameters: the ground truth of a study."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
-from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxident.errors import InputError, unknown_name
+from jaxident.integrate.ground_truth import Trajectory, simulate
+from jaxident.language.formula import Formula
 from jaxident.model import Model, as_model
-from jaxident.model.formula import Formula
-from jaxident.simulation.solve import Trajectory, simulate
-
-Values = Mapping[str, float] | Sequence[float]
+from jaxident.numerics.checks import Values, in_order, is_number, named_numbers
 
 
 @dataclass(frozen=True, init=False)
@@ -43,9 +40,9 @@ class System:
         stiff: bool = False,
     ) -> None:
         model = as_model(model)
-        if not _is_finite(duration) or duration <= 0:
+        if not is_number(duration) or duration <= 0:
             raise InputError(f"duration must be a positive number, not {duration!r}.")
-        formulas = _in_order("input", inputs or {}, model.inputs)
+        formulas = in_order("input", inputs or {}, model.inputs)
         vars(self).update(
             model=model,
             params=named_numbers("parameter", params, model.parameters),
@@ -78,35 +75,6 @@ class System:
         return simulate(
             self.model, params, start, times, inputs=self.input_at, start_time=0, stiff=self.stiff
         )
-
-
-def named_numbers(kind: str, values: Values, names: Sequence[str]) -> tuple[float, ...]:
-    """One finite number for each of `names`, from a mapping or a sequence."""
-    ordered = _in_order(kind, values, names)
-    for name, value in zip(names, ordered, strict=True):
-        if not _is_finite(value):
-            raise InputError(f"The {kind} {name} must be a finite number, not {value!r}.")
-    return tuple(float(value) for value in ordered)
-
-
-def _in_order(kind: str, values: Mapping | Sequence, names: Sequence[str]) -> list:
-    if isinstance(values, Mapping):
-        for name in values:
-            if name not in names:
-                raise unknown_name(kind, name, names)
-        if missing := [name for name in names if name not in values]:
-            raise InputError(f"No {kind} is given for {', '.join(missing)}. Add one.")
-        return [values[name] for name in names]
-    listed = np.asarray(values).tolist() if hasattr(values, "shape") else values
-    if not isinstance(listed, list | tuple) or len(listed) != len(names):
-        raise InputError(f"Give one {kind} for each of {', '.join(names)}, not {values!r}.")
-    return list(listed)
-
-
-def _is_finite(value: object) -> bool:
-    return (
-        isinstance(value, Real) and not isinstance(value, bool) and abs(cast(float, value)) < 1e308
-    )
 
 
 BUILT_IN = {

@@ -70,7 +70,7 @@ def _save(path: Path, value: np.ndarray) -> None:
 def _code_version() -> str:
     """Changes with any library, and with any edit to the code that computes what is kept."""
     package = Path(__file__).parents[1]
-    parts = ("model", "filters", "simulation", "theory", "studies")
+    parts = ("language", "model", "integrate", "filters", "simulation", "theory", "studies")
     digest = hashlib.sha256(str(library_versions()).encode())
     for path in sorted(path for part in parts for path in (package / part).glob("*.py")):
         digest.update(path.read_bytes())

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxident.model.formula import Formula
+from jaxident.language.formula import Formula
 from jaxident.simulation import System
 from jaxident.studies.methods import Method, WeightFormula
 from jaxident.studies.study import Study, methods

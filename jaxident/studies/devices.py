@@ -15,7 +15,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 from jaxtyping import Array
 
-from jaxident.compilation import quick_options
+from jaxident.numerics.compilation import quick_options
 from jaxident.studies.batches import Rebuild, run_batches, separate
 from jaxident.studies.kernels import AnyMethod, Kernel, Trials
 from jaxident.studies.kernels.base import power_of_two
@@ -27,7 +27,7 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 _ACCELERATOR_BATCH = 65_536
-# Batched LAPACK calls that run at the same time can hang: see `jaxident.linalg`.
+# Batched LAPACK calls that run at the same time can hang: see `jaxident.numerics.linalg`.
 _LAPACK_BATCH = re.compile(r"@lapack_.* : \(.*?tensor<((?:\d+x)+)\d+x\d+x")
 _ONE_AT_A_TIME = threading.Lock()
 

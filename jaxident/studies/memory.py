@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 from jaxident.errors import InputError
-from jaxident.simulation.noise import is_number
+from jaxident.numerics.checks import is_number
 from jaxident.studies.plan import Plan
 from jaxident.studies.worker import bytes_per_trial
 

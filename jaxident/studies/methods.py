@@ -13,9 +13,9 @@ import numpy as np
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import BY_NAME, Estimator
 from jaxident.filters.checks import whole_number
-from jaxident.model.formula import Formula
+from jaxident.language.formula import Formula
 from jaxident.model.interpolation import check_interpolation
-from jaxident.simulation.noise import is_number
+from jaxident.numerics.checks import is_number
 
 MethodTable = str | Estimator | Mapping[str, Any]
 

@@ -16,8 +16,8 @@ from jaxident import theory
 from jaxident.errors import FitError, InputError
 from jaxident.estimators import BY_NAME, Estimator, PlugIn
 from jaxident.filters.checks import check_fits
+from jaxident.language.formula import Formula
 from jaxident.model import Record
-from jaxident.model.formula import Formula
 from jaxident.simulation import System, draws
 from jaxident.simulation.noise import Noise
 from jaxident.studies.cache import remembered

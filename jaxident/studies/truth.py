@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxident.compilation import on_host
 from jaxident.errors import InputError
+from jaxident.numerics.compilation import on_host
 from jaxident.simulation import System
 from jaxident.studies.cache import remembered
 

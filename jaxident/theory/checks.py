@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from jaxident.errors import InputError
 from jaxident.filters.checks import check_fits, check_long_enough, whole_number
+from jaxident.numerics.checks import is_number
 from jaxident.simulation import System
-from jaxident.simulation.noise import is_number
 
 
 def as_system(system: object) -> System:

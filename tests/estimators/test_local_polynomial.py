@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import savgol_filter
 
 import jaxident as ji
-from jaxident.compilation import on_host
+from jaxident.numerics.compilation import on_host
 
 TIMES = np.arange(1000) * 0.02
 OSCILLATOR = ji.Model.parse("x'' = a*x + b*x'")

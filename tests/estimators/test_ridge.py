@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxident import InputError, Status
-from jaxident.estimators.ridge import solve_ridge
+from jaxident.estimators.filtered.ridge import solve_ridge
 
 solve = jax.jit(solve_ridge)
 RIDGES = np.array([0.0, 1e-3, 1.0, 1e3])

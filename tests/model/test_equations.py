@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxident as ji
+from jaxident.language.formula import Formula
 from jaxident.model.fixing import fix
-from jaxident.model.formula import Formula
 
 MIXED = "x'' = a*x - b*x'*y + sin(t) + c*u(t)^2\ny' = -b*y + x/2  # b is shared"
 

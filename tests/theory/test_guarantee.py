@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxident import InputError, Record, System, theory
-from jaxident.estimators.plug_in import PlugIn
+from jaxident.estimators.filtered.plug_in import PlugIn
 from jaxident.filters import paper_kernels
 from jaxident.simulation.noise import Noise
 from jaxident.theory import Holder

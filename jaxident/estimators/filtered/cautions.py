@@ -9,8 +9,8 @@ from jaxident.estimators.filtered.layout import DEFAULT_METHOD
 from jaxident.estimators.filtered.regression import Rule
 from jaxident.estimators.filtered.survey import Survey
 from jaxident.estimators.filtered.tuning import reference_rungs
-from jaxident.estimators.noise_level import noise_level
 from jaxident.model import Estimate, Status
+from jaxident.numerics.noise_level import noise_level
 
 _UNUSED = 0.1  # of the samples
 _COARSE = 1.2  # second differences over the signal; a sine at 5.4 samples a period gives this

@@ -12,7 +12,6 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Float
 
-from jaxident.compilation import on_host
 from jaxident.errors import InputError
 from jaxident.estimators.base import Estimator
 from jaxident.estimators.filtered.analysis import analyse, examine, to_estimate
@@ -24,6 +23,7 @@ from jaxident.estimators.filtered.tuning import choose
 from jaxident.filters import Weight
 from jaxident.filters.checks import check_fits, whole_number
 from jaxident.model import Estimate, Model, Record
+from jaxident.numerics.compilation import on_host
 
 
 def optional_count(name: str, least: int = 1) -> Any:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxident.estimators.filtered.ridge import solve_ridge
+from jaxident.estimators.filtered.rows import regression_rows
 from jaxident.estimators.filtered.windows import Bank, Windows
-from jaxident.estimators.ridge import solve_ridge
-from jaxident.estimators.rows import regression_rows
-from jaxident.linalg import serial, solve_upper, triangle
 from jaxident.model import Model
+from jaxident.numerics.linalg import serial, solve_upper, triangle
 
 Derivatives = Float[Array, "windows views outputs derivatives"]
 Table = Float[Array, "windows views outputs parameters+1"]

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxident.compilation import on_host
 from jaxident.estimators.filtered.analysis import Analysis, Sampling, analyse, examine
 from jaxident.estimators.filtered.design import Design
 from jaxident.estimators.filtered.layout import Layout
 from jaxident.estimators.filtered.regression import Rule
 from jaxident.model import Model, Record
+from jaxident.numerics.compilation import on_host
 
 # An excerpt has as many samples as give this many entries of the regression, within these limits.
 _ENTRIES, _LEAST_SAMPLES, _MOST_SAMPLES = 1 << 17, 1 << 12, 1 << 15

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from jaxident.compilation import on_host
 from jaxident.estimators.weak_form.doubts import GROSS
 from jaxident.estimators.weak_form.iteration import Start, cold_start
 from jaxident.estimators.weak_form.mesh import Mesh, Windows, capacity_for
@@ -16,6 +15,7 @@ from jaxident.estimators.weak_form.samples import states_at_samples, summarise
 from jaxident.estimators.weak_form.solution import Solution, solve
 from jaxident.model import Estimate, Model, Record, Status
 from jaxident.model.interpolation import Interpolation
+from jaxident.numerics.compilation import on_host
 
 _ROUNDS = 6
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxident.linalg import serial, solve_upper, triangle
+from jaxident.numerics.linalg import serial, solve_upper, triangle
 
 
 class ChainSolution(NamedTuple):

@@ -12,7 +12,6 @@ from jaxtyping import ArrayLike
 
 from jaxident.errors import InputError
 from jaxident.estimators.base import Estimator
-from jaxident.estimators.noise_level import noise_level
 from jaxident.estimators.weak_form.adaptation import adapt
 from jaxident.estimators.weak_form.doubts import doubts
 from jaxident.estimators.weak_form.iteration import cold_start
@@ -22,6 +21,7 @@ from jaxident.estimators.weak_form.solution import solve
 from jaxident.estimators.weak_form.tuning import choose_degree, choose_windows
 from jaxident.model import Estimate, Model, Record
 from jaxident.model.interpolation import Interpolation, check_interpolation
+from jaxident.numerics.noise_level import noise_level
 
 _MAX_DEGREE = 20
 

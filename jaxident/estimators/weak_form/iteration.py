@@ -26,8 +26,8 @@ from jaxident.estimators.weak_form.residuals import (
 )
 from jaxident.estimators.weak_form.samples import WindowData
 from jaxident.estimators.weak_form.trust import Trust, first_trust, next_trust
-from jaxident.linalg import solve_upper
 from jaxident.model import Model
+from jaxident.numerics.linalg import solve_upper
 
 MAX_ITERATIONS = 60
 _SETTLED = 0.03  # standard errors

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxident.compilation import on_host
 from jaxident.estimators.weak_form.mesh import Mesh, Windows
 from jaxident.estimators.weak_form.solution import Solution
 from jaxident.model import Model, Record
+from jaxident.numerics.compilation import on_host
 
 
 def divide_ringing(

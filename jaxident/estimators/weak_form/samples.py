@@ -11,10 +11,10 @@ from numpy.polynomial import legendre
 
 from jaxident.estimators.weak_form.basis import Basis, legendre_values, make_basis, product_table
 from jaxident.estimators.weak_form.mesh import Mesh
-from jaxident.linalg import root_and_inverse
 from jaxident.model import Model, Record
 from jaxident.model.interpolation import Interpolation, interpolate
 from jaxident.model.signals import separate_signals
+from jaxident.numerics.linalg import root_and_inverse
 
 _CHUNK = 1 << 14  # samples at a time, so that memory does not grow with the degree
 

@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxident.filters import paper_kernels
+from jaxident.numerics.fusion import computed_once
 from jaxident.simulation import draws
-from jaxident.simulation.fusion import computed_once
 from jaxident.studies.kernels.base import Source, TrialNumbers
 
 Moments = Float[Array, "moments outputs blocks trials"]

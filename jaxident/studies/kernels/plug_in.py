@@ -16,10 +16,16 @@ from jaxtyping import Array, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxident.estimators import PlugIn
-from jaxident.estimators.ridge import MAX_UNROLLED, Factor, factorise, solve_factored, solve_ridge
+from jaxident.estimators.filtered.ridge import (
+    MAX_UNROLLED,
+    Factor,
+    factorise,
+    solve_factored,
+    solve_ridge,
+)
 from jaxident.filters import apply_kernels
 from jaxident.model import Model
-from jaxident.simulation.fusion import computed_once
+from jaxident.numerics.fusion import computed_once
 from jaxident.studies.kernels.base import Kernel, Source, TrialNumbers, Trials, power_of_two
 from jaxident.studies.kernels.blocks import Blocks, design_blocks
 

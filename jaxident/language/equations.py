@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from jaxident.errors import InputError, unknown_name
-from jaxident.model.expression import (
+from jaxident.language.expression import (
     TIME,
     Expression,
     Name,
@@ -17,8 +17,8 @@ from jaxident.model.expression import (
     substitute,
     to_text,
 )
-from jaxident.model.linearity import split
-from jaxident.model.parser import parse_expression, statements
+from jaxident.language.linearity import split
+from jaxident.language.parser import parse_expression, statements
 
 MAX_ORDER = 8
 

@@ -5,7 +5,7 @@ from itertools import product as combinations
 from math import prod
 
 from jaxident.errors import InputError
-from jaxident.model.expression import (
+from jaxident.language.expression import (
     ONE,
     Expression,
     Name,

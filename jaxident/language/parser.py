@@ -8,7 +8,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from jaxident.errors import InputError, unknown_name
-from jaxident.model.expression import (
+from jaxident.language.expression import (
     FUNCTIONS,
     TIME,
     Call,

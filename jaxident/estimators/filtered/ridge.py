@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jaxident.errors import InputError
-from jaxident.linalg import serial, solve_upper
 from jaxident.model import Status, first_failure
+from jaxident.numerics.linalg import serial, solve_upper
 
 # Code written entry by entry grows as the cube of the parameter count, and so does compile time.
 MAX_UNROLLED = 5

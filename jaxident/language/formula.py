@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxident.errors import unknown_name
-from jaxident.model.expression import Expression, Name, evaluate, names, to_text
-from jaxident.model.parser import parse_expression
+from jaxident.language.expression import Expression, Name, evaluate, names, to_text
+from jaxident.language.parser import parse_expression
 
 
 @dataclass(frozen=True)

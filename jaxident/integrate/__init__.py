@@ -1,0 +1,1 @@
+"""Trajectories: by diffrax for ground truth, and by the lane solver for everything fitted."""
