@@ -1,1 +1,1 @@
-"""Benchmarks and studies behind the docs' figures. Run each as `python -m experiments.NAME`."""
+"""What is behind the docs' figures. Run each as `python -m experiments.GROUP.NAME`."""

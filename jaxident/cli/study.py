@@ -9,9 +9,9 @@ from jaxident.cli.app import FAILED
 from jaxident.cli.caches import cache_folder
 from jaxident.cli.output import print_json, print_message
 from jaxident.studies import run_study
-from jaxident.studies.memory import DEFAULT
-from jaxident.studies.precision import precision_warnings
-from jaxident.studies.toml_file import study_names
+from jaxident.studies.execution.memory import DEFAULT
+from jaxident.studies.execution.precision import precision_warnings
+from jaxident.studies.specification.toml_file import study_names
 
 
 def _option(name: str, metavar: str, text: str) -> object:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from jaxident.files import write_atomically
 from jaxident.studies import StudyResult
-from jaxident.studies.store import FIGURES
+from jaxident.studies.storage.store import FIGURES
 from jaxident.studies.tables import cell_labels
 
 MAX_ROWS, MAX_SERIES = 24, 10

@@ -10,13 +10,12 @@ import numpy as np
 
 from jaxident.files import to_plain
 from jaxident.model import Status
-from jaxident.studies.cells import Header
-from jaxident.studies.datasets import summary_dataset, trials_dataset
+from jaxident.studies.execution.precision import precision_warnings
 from jaxident.studies.kernels import Trials
-from jaxident.studies.precision import precision_warnings
-from jaxident.studies.summary import fitted_slopes, statistics
+from jaxident.studies.specification.description import Header
+from jaxident.studies.storage.datasets import summary_dataset, trials_dataset
+from jaxident.studies.summary import Tally, fitted_slopes, statistics
 from jaxident.studies.tables import study_text
-from jaxident.studies.tally import Tally
 
 if TYPE_CHECKING:
     import xarray

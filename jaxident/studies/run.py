@@ -9,15 +9,15 @@ from typing import Any
 
 from jaxident.errors import InputError
 from jaxident.filters.checks import whole_number
-from jaxident.studies.description import specification
-from jaxident.studies.job import Job, OpenPool
-from jaxident.studies.local import local_pool
-from jaxident.studies.memory import DEFAULT, check_room_for, parse_memory
-from jaxident.studies.plan import make_plan
+from jaxident.studies.execution.job import Job, OpenPool
+from jaxident.studies.execution.local import local_pool
+from jaxident.studies.execution.memory import DEFAULT, check_room_for, parse_memory
+from jaxident.studies.execution.plan import make_plan
 from jaxident.studies.result import StudyResult
-from jaxident.studies.store import MANIFEST, Store
-from jaxident.studies.study import Study
-from jaxident.studies.toml_file import read_study
+from jaxident.studies.specification.description import specification
+from jaxident.studies.specification.study import Study
+from jaxident.studies.specification.toml_file import read_study
+from jaxident.studies.storage.store import MANIFEST, Store
 
 Location = str | os.PathLike[str]
 
@@ -93,7 +93,7 @@ def _pools(stack: ExitStack, trials: int, memory: int, threads: Any, client: Any
         return partial(local_pool, memory=memory, trials=trials, threads=threads)
     if threads is not None:
         raise InputError("Dask workers have their own thread counts. Leave threads out.")
-    from jaxident.studies.cluster import cluster_pool, connected  # Dask is optional
+    from jaxident.studies.execution.cluster import cluster_pool, connected  # Dask is optional
 
     client = stack.enter_context(connected(client))
     return partial(cluster_pool, memory=memory, trials=trials, client=client)

@@ -1,11 +1,113 @@
-"""From sums over trials to the statistics of each cell, with their Monte-Carlo errors."""
+"""Sums over trials, which merge so that no trial need be kept, and the statistics they give."""
 
-from typing import Any
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from jaxident.studies.cells import Header
-from jaxident.studies.tally import Tally
+from jaxident.model import Status
+from jaxident.studies.kernels import Trials
+from jaxident.studies.specification.description import Header
+
+LEVEL = 0.95
+_NORMAL_QUANTILE = 1.959963984540054
+_CACHE_SIZED = 2**15
+# Beyond 10,000 values BLAS starts threads of its own, and the cores are busy.
+_PIECE = 8192
+
+# One entry for the error of each parameter, and a last one for the length of the error vector.
+Errors = Float[np.ndarray, "cells errors"]
+
+
+class Tally(NamedTuple):
+    """The successful trials' mean error, and the sums of powers of their distances from it."""
+
+    statuses: Int[np.ndarray, "cells statuses"]
+    mean: Errors
+    second: Errors
+    third: Errors
+    fourth: Errors
+    with_interval: Int[np.ndarray, "cells parameters"]
+    covered: Int[np.ndarray, "cells parameters"]
+
+    @property
+    def succeeded(self) -> Float[np.ndarray, "cells 1"]:
+        return self.statuses[:, :1].astype(float)
+
+    @np.errstate(all="ignore")
+    def merge(self, other: "Tally") -> "Tally":
+        total = np.maximum(self.succeeded + other.succeeded, 1)
+        mean = self.mean + (other.mean - self.mean) * (other.succeeded / total)
+        second, third, fourth = np.add(self._about(mean), other._about(mean))
+        intervals = (self.with_interval + other.with_interval, self.covered + other.covered)
+        return Tally(self.statuses + other.statuses, mean, second, third, fourth, *intervals)
+
+    def _about(self, centre: Errors) -> list[Errors]:
+        count = self.succeeded
+        shift = np.where(count > 0, self.mean - centre, 0)
+        return [
+            self.second + count * shift**2,
+            self.third + shift * (3 * self.second + count * shift**2),
+            self.fourth + shift * (4 * self.third + shift * (6 * self.second + count * shift**2)),
+        ]
+
+
+def tally(trials: Trials, truth: Sequence[float]) -> Tally:
+    firsts = range(0, trials.status.shape[1], _PIECE)
+    pieces = (trials.take(slice(first, first + _PIECE)) for first in firsts)
+    return reduce(Tally.merge, (_tally(piece, truth) for piece in pieces))
+
+
+@np.errstate(all="ignore")
+def _tally(trials: Trials, truth: Sequence[float]) -> Tally:
+    np.setbufsize(256)  # or short rows are copied to a buffer; `errstate` restores it
+    cells, parameters, count = trials.estimate.shape
+    statuses = np.zeros((cells, len(Status) + 1), int)  # the last counts a user's own codes
+    statuses[:, 0] = count
+    moments = np.zeros((4, cells, parameters + 1))
+    true = np.array(truth)[:, None]
+    step = max(1, _CACHE_SIZED // (count * (parameters + 1)))
+    for first in range(0, cells, step):
+        rows = slice(first, first + step)
+        moments[:, rows] = _moments(trials.estimate[rows], true)
+    for cell in np.flatnonzero(trials.status.any(axis=1)):
+        codes = np.minimum(trials.status[cell].view(np.uint8), len(Status))
+        statuses[cell] = np.bincount(codes, minlength=len(Status) + 1)
+        moments[:, cell] = _moments(trials.estimate[cell][None, :, codes == 0], true)[:, 0]
+    mean, second, third, fourth = moments
+    return Tally(statuses, mean, second, third, fourth, *_intervals(trials, true))
+
+
+def _moments(
+    estimates: Float[np.ndarray, "cells parameters trials"], true: np.ndarray
+) -> np.ndarray:
+    cells, parameters, count = estimates.shape
+    errors = np.empty((cells, parameters + 1, count))
+    each, length = errors[:, :-1], errors[:, -1]
+    np.subtract(estimates, true, out=each)
+    np.sqrt(np.einsum("cpt,cpt->ct", each, each), out=length)
+    mean = np.vecdot(errors, np.ones(count)) / max(count, 1)
+    errors -= mean[..., None]
+    squares = errors * errors
+    pairs = ((errors, errors), (errors, squares), (squares, squares))
+    return np.stack([mean, *(np.vecdot(*pair) for pair in pairs)])
+
+
+def _intervals(trials: Trials, true: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many successful trials give an interval, and how many of those hold the truth."""
+    if trials.stderr is None or trials.degrees_of_freedom is None:
+        none = np.zeros(trials.estimate.shape[:2], int)
+        return none, none
+    quantile = np.full(trials.status.shape, _NORMAL_QUANTILE)
+    if (finite := np.isfinite(trials.degrees_of_freedom)).any():
+        from scipy.special import stdtrit
+
+        quantile[finite] = stdtrit(trials.degrees_of_freedom[finite].astype(float), (1 + LEVEL) / 2)
+    given = (trials.status == 0)[:, None] & ~np.isnan(trials.stderr)
+    inside = np.abs(trials.estimate - true) <= quantile[:, None] * trials.stderr
+    return given.sum(axis=-1), (given & inside).sum(axis=-1)
 
 
 @np.errstate(all="ignore")

@@ -1,7 +1,7 @@
 import pytest
 from matplotlib.image import imread
 
-from experiments import paper
+from experiments.paper import __main__ as paper
 
 
 def test_the_papers_tables_and_sampling_figures(tmp_path, capsys, monkeypatch):

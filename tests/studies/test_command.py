@@ -5,7 +5,8 @@ import pytest
 
 import jaxident as ji
 from jaxident.cli import main
-from jaxident.studies import cache, progress
+from jaxident.studies import progress
+from jaxident.studies.storage import cache
 
 
 @pytest.fixture

@@ -9,9 +9,8 @@ import pytest
 
 import jaxident as ji
 from jaxident.estimators import BY_NAME
-from jaxident.studies.batches import run_batches, separate
-from jaxident.studies.devices import compile_kernel
-from jaxident.studies.plan import make_plan
+from jaxident.studies.execution.devices import compile_kernel, run_batches, separate
+from jaxident.studies.execution.plan import make_plan
 
 RAMP = ji.System("x' = slope", [2.0], [1.0], 1)
 NOISE = ji.Noise(deviation=0.1)

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxident as ji
 from jaxident.reports.study_figures import error_against_samples
-from jaxident.studies.toml_file import study_names
+from jaxident.studies.specification.toml_file import study_names
 
 PAPER_RMSE = [[3.77, 72.74], [1.00, 18.45], [0.88, 6.37], [3.82, 13.69]]
 PAPER_TOTAL_PERCENT = [18.12, 4.60, 1.60, 3.54]

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import jaxident as ji
 from jaxident.filters import paper_kernels
+from jaxident.studies.execution.plan import make_plan
 from jaxident.studies.kernels import AnyMethod, Source
 from jaxident.studies.kernels.blocks import design_blocks
-from jaxident.studies.plan import make_plan
 
 MIXED = ji.System(
     "x'' = -a*x - y*x' + b*u(t); y' = -a*y + c*x^2 + sin(t)",

@@ -118,7 +118,7 @@ def test_a_killed_workers_chunks_are_redone(client, small, tmp_path, expected, s
 
 def test_a_scheduler_that_does_not_answer(small, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("jaxident.studies.cluster._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("jaxident.studies.execution.cluster._CONNECT_SECONDS", 0.2)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         with pytest.raises(ji.InputError, match="No Dask scheduler answers"):

@@ -14,8 +14,8 @@ import xarray as xr
 
 import jaxident as ji
 from jaxident.reports.study_figures import sampling_distributions
-from jaxident.studies.devices import compile_kernel
-from jaxident.studies.plan import make_plan
+from jaxident.studies.execution.devices import compile_kernel
+from jaxident.studies.execution.plan import make_plan
 
 STORED = Path(__file__).parent / "stored" / "format-1"
 TRIALS = 9001
@@ -178,7 +178,7 @@ def test_the_batch_follows_the_budget_and_changes_no_trial(small, expected, same
 
 
 def test_an_accelerator_gets_the_widest_batch_that_fits(small, expected, same_trials, monkeypatch):
-    monkeypatch.setattr("jaxident.studies.devices._on_cpu", lambda: False)
+    monkeypatch.setattr("jaxident.studies.execution.devices._on_cpu", lambda: False)
     program = compile_kernel(make_plan(small).kernels[0][0], "float64", 3 * 10**6, TRIALS)
     assert 1.2 * 10**6 < program.memory <= 3 * 10**6
     same_trials(ji.run_study(small, trials=TRIALS, memory="4MB", threads=1), expected)

@@ -6,10 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxident.studies.cells import Cell, Header
 from jaxident.studies.kernels import Trials
-from jaxident.studies.summary import statistics
-from jaxident.studies.tally import Tally, tally
+from jaxident.studies.specification.description import Cell, Header
+from jaxident.studies.summary import Tally, statistics, tally
 
 TRUTH = np.array([3.0, -4.0])
 

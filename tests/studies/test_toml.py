@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 import jaxident as ji
-from jaxident.studies.methods import Method
-from jaxident.studies.plan import make_plan
-from jaxident.studies.study import methods
-from jaxident.studies.toml_file import parse_study
+from jaxident.studies.execution.plan import make_plan
+from jaxident.studies.specification.methods import Method
+from jaxident.studies.specification.study import methods
+from jaxident.studies.specification.toml_file import parse_study
 
 NAMED = sorted((Path(ji.__file__).parent / "studies" / "named").glob("*.toml"))
 EVERYTHING = """

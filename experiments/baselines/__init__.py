@@ -1,0 +1,1 @@
+"""The NumPy and SciPy programs that a user would otherwise write."""

@@ -1,0 +1,61 @@
+"""Two-step maximum likelihood beside a SciPy program for it, on whichever device JAX finds."""
+
+import argparse
+from functools import partial
+from statistics import median
+
+import jax
+import numpy as np
+
+import jaxident as ji
+from experiments.baselines import scipy_refine as baseline
+from experiments.output import print_table
+from experiments.speed.filter import seconds
+from experiments.speed.processes import run_python
+
+STUDY = "van-der-pol-refined"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=10_000)
+    parser.add_argument("--scipy-trials", type=int, default=20)
+    parser.add_argument("--repeats", type=int, default=3, help="each figure is their median")
+    options = parser.parse_args()
+    # First, because a child's peak memory starts from its parent's.
+    process = run_python("-m", "jaxident", "study", STUDY, "--trials", options.trials, "--json")
+
+    noise = np.random.default_rng(0).standard_normal((options.scipy_trials, baseline.SAMPLES))
+    records = baseline.truth() + baseline.SIGMA * noise
+
+    def theirs() -> np.ndarray:
+        return np.array([baseline.refine(record) for record in records])
+
+    def ours(**settings: int) -> np.ndarray:
+        result = ji.run_study(STUDY, trials=options.trials, progress=False, **settings)
+        return result.statistics["rmse"]
+
+    cases = {
+        "SciPy, given the true start": (theirs, options.scipy_trials),
+        "jaxident": (ours, options.trials),
+        "jaxident, one thread": (partial(ours, threads=1), options.trials),
+    }
+    first = seconds(ours)
+    rounds = [
+        [seconds(run) / trials for run, trials in cases.values()] for _ in range(options.repeats)
+    ]
+    each = [median(column) for column in zip(*rounds, strict=True)]
+    rows = [
+        [name, f"{1e3 * s:.3f}", f"{each[0] / s:.0f}x"] for name, s in zip(cases, each, strict=True)
+    ]
+    print(f"Devices: {jax.local_devices()}\n")
+    print_table(["After compilation", "ms a trial", "Gain"], rows)
+    print(
+        f"\njaxident's times include drawing the noise and tuning on a pilot record. Compilation "
+        f"took {first - each[1] * options.trials:.1f} s. The whole command took "
+        f"{process.seconds:.1f} s and {process.gigabytes:.2f} GB."
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""From a study to its trials: plan, compile, and spread over cores, devices and machines."""

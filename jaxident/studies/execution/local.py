@@ -1,0 +1,55 @@
+"""Run chunks on this machine's cores and devices."""
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+
+import jax
+
+from jaxident.studies.execution.memory import for_batches, largest_chunk, warn_if_over
+from jaxident.studies.execution.plan import Plan
+from jaxident.studies.execution.schedule import Pool
+from jaxident.studies.execution.worker import Worker
+
+
+@contextmanager
+def local_pool(plan: Plan, memory: int, trials: int, threads: int | None) -> Iterator[Pool]:
+    threads = threads or _thread_count()
+    worker = Worker(plan, for_batches(memory) // threads, trials)
+    if len(plan.kernels) > 1:
+        with _threads(threads) as compilers:
+            list(compilers.map(worker.program, range(len(plan.kernels))))
+    sizes = worker.sizes()
+    warn_if_over(sizes.memory, memory)
+    slots = min(threads, max(1, for_batches(memory) // max(sizes.memory, 1)))
+    with _threads(slots) as runners:
+        try:
+            yield Pool(
+                partial(runners.submit, worker.chunk),
+                lambda: slots,
+                sizes.batch,
+                sizes.call,
+                partial(largest_chunk, plan, memory),
+            )
+        finally:
+            worker.cancelled.set()
+
+
+def _thread_count() -> int:
+    """A single CPU device stands for all cores but uses about one, so each core gets a thread."""
+    devices = jax.local_devices()
+    if len(devices) > 1 or devices[0].platform != "cpu":
+        return 2  # one feeds the devices while the other sums up
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[ThreadPoolExecutor]:
+    executor = ThreadPoolExecutor(count, "jaxident")
+    try:
+        yield executor
+    finally:
+        executor.shutdown(cancel_futures=True)

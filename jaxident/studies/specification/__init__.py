@@ -1,0 +1,1 @@
+"""What a study is, in Python, in TOML and as stored."""

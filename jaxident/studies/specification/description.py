@@ -1,0 +1,141 @@
+"""A study as plain JSON data: its labels, and what tells two runs to be of the same study."""
+
+import dataclasses
+import hashlib
+import json
+import math
+import platform
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache, partial
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxident.language.formula import Formula
+from jaxident.simulation import System
+from jaxident.studies.specification.methods import Method, WeightFormula
+from jaxident.studies.specification.study import Study, methods
+
+_LIBRARIES = ("jaxident", "jax", "jaxlib", "numpy", "scipy", "diffrax", "equinox", "optax")
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One point of the grid. Cells of one `series` differ only in their sample count."""
+
+    method: str
+    samples: int
+    noise: str
+    window: int | None
+    ridge: float | None
+    settings: dict[str, Any]
+    sampling: str
+    series: int
+    cramer_rao: list[float] | None = None
+    bound: float | None = None
+    failed_hypotheses: dict[str, str] = field(default_factory=dict)
+    proved_slope: float | None = None
+    # Measured on a few trials before a float32 run: see `precision.py`.
+    float32_loss: float | None = None
+
+
+@dataclass(frozen=True)
+class Header:
+    """What was asked for, what answered, and the labels."""
+
+    specification: dict[str, Any]
+    versions: dict[str, str]
+    truth: dict[str, float]
+    cells: list[Cell]
+
+
+class Description(NamedTuple):
+    """`data` describes an object, but only names the Python code in it, which `opaque` lists."""
+
+    data: Any
+    opaque: list[Any]
+
+    @property
+    def text(self) -> str:
+        return json.dumps(self.data, sort_keys=True)
+
+
+def describe(value: Any) -> Description:
+    opaque: list[Any] = []
+    return Description(_plain(value, opaque), opaque)
+
+
+def specification(study: Study) -> Description:
+    """All that decides what trial number `i` is: everything but the number of trials."""
+    parts = {name: value for name, value in vars(study).items() if name != "trials"}
+    return describe(parts | {"methods": methods(study)})
+
+
+@cache
+def library_versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+
+
+def first_difference(stored: Any, asked: Any, where: str = "") -> str | None:
+    """Where two descriptions first differ, in words."""
+    if isinstance(stored, dict) and isinstance(asked, dict):
+        pairs = [(f".{key}", stored.get(key), asked.get(key)) for key in stored | asked]
+    elif isinstance(stored, list) and isinstance(asked, list):
+        if len(stored) != len(asked):
+            return f"{where[1:]} lists {len(stored)} there and {len(asked)} here"
+        pairs = [(f"[{i}]", *pair) for i, pair in enumerate(zip(stored, asked, strict=True))]
+    elif stored == asked:
+        return None
+    else:
+        return f"{where[1:]} is {json.dumps(stored)[:80]} there and {json.dumps(asked)[:80]} here"
+    found = (first_difference(a, b, where + step) for step, a, b in pairs)
+    return next(filter(None, found), None)
+
+
+def _plain(value: Any, opaque: list[Any]) -> Any:
+    plain = partial(_plain, opaque=opaque)
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items() if each is not None}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if isinstance(value, Formula | WeightFormula):
+        return str(getattr(value, "formula", value))
+    if isinstance(value, System):
+        return plain(system_table(value))
+    if isinstance(value, Method):
+        settings = _fields(value.kind) if not isinstance(value.kind, type) else value.settings
+        return plain(
+            {**settings, "name": value.name, "first": value.first or settings.get("first")}
+        )
+    if not isinstance(value, type) and dataclasses.is_dataclass(value):
+        return plain(_fields(value))
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.ascontiguousarray(value)
+        return {"shape": list(array.shape), "sha256": hashlib.sha256(array.tobytes()).hexdigest()}
+    opaque.append(value)
+    return {"python": getattr(value, "__name__", type(value).__name__)}
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+
+
+def system_table(system: System) -> dict[str, Any]:
+    """The system, as the `[system]` table of a TOML file gives it."""
+    model = system.model
+    return {
+        "equation": model.text or model,
+        "parameters": dict(zip(model.parameters, system.params, strict=True)),
+        "start": dict(zip(model.states, system.start, strict=True)),
+        "duration": system.duration,
+        "inputs": dict(zip(model.inputs, map(str, system.inputs), strict=True)),
+        "stiff": system.stiff,
+    }

@@ -1,0 +1,61 @@
+"""Trials and statistics as labelled xarray datasets."""
+
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxident.model import Status
+from jaxident.studies.kernels import Trials
+from jaxident.studies.specification.description import Header
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def trials_dataset(header: Header, start: int, trials: Trials) -> "xarray.Dataset":
+    variables: dict[str, Any] = {
+        name: (("cell", "parameter", "trial") if part.ndim == 3 else ("cell", "trial"), part)
+        for name, part in trials._asdict().items()
+        if part is not None
+    }
+    numbers = np.arange(start, start + trials.status.shape[1], dtype=np.int32)
+    dataset = _labelled(header, variables, {"trial": numbers})
+    dataset["status"].attrs = {
+        "flag_values": np.array(list(Status), np.int8),
+        "flag_meanings": " ".join(status.name.lower() for status in Status),
+    }
+    return dataset
+
+
+def summary_dataset(header: Header, statistics: Mapping[str, np.ndarray]) -> "xarray.Dataset":
+    dimensions = ("cell", "parameter")
+    return _labelled(header, {k: (dimensions[: v.ndim], v) for k, v in statistics.items()}, {})
+
+
+def _labelled(header: Header, variables: dict, coordinates: dict) -> "xarray.Dataset":
+    import xarray  # slow to import, and the command needs it only for --out
+
+    def column(name: str, dtype: Any) -> tuple[str, np.ndarray]:
+        return "cell", np.array([getattr(cell, name) for cell in header.cells], dtype)
+
+    labels = {
+        "cell": np.arange(len(header.cells), dtype=np.int32),
+        # Not "method": xarray's `sel` has an argument of that name, so it would ignore the label.
+        "estimator": column("method", object),
+        "samples": column("samples", np.int32),
+        "noise": column("noise", object),
+        "window": column("window", float),
+        "ridge": column("ridge", float),
+        "sampling": column("sampling", object),
+        "settings": ("cell", np.array([json.dumps(c.settings) for c in header.cells], object)),
+        "parameter": np.array(list(header.truth), object),
+        "truth": ("parameter", np.array(list(header.truth.values()))),
+    }
+    attributes = {
+        "seed": str(header.specification["seed"]),
+        "specification": json.dumps(header.specification),
+        "versions": json.dumps(header.versions),
+    }
+    return xarray.Dataset(variables, labels | coordinates, attributes)
