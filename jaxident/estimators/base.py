@@ -31,6 +31,15 @@ class Estimator(eqx.Module):
         tuned = self.tune(model, record)
         return tuned, _estimate(tuned, model, record)
 
+    def retry(self, model: Model, record: Record, estimate: Estimate) -> Estimate | None:
+        """Try harder on a record whose batched `estimate` failed; `None` if there is no way.
+
+        Internal. A study calls it on the tuned estimator for each failed trial, outside `jit`, in
+        float64 and from several threads, so the result must depend on the arguments alone.
+        `estimate` holds the batch's `params` and `status`, with a covariance of NaN.
+        """
+        return None
+
     def warnings(self, model: Model, record: Record, estimate: Estimate) -> list[str]:
         """What a user should know about one finished `estimate`: each cause, with its mend."""
         return []

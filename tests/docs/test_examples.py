@@ -124,7 +124,7 @@ def test_broken_links_are_noticed(tmp_path):
 
 def test_named_experiments_exist():
     named = {
-        name for path in TEXTS for name in re.findall(r"-m\s+(experiments\.\w+)", markdown(path))
+        name for path in TEXTS for name in re.findall(r"-m\s+(experiments[.\w]+)", markdown(path))
     }
     assert "experiments.paper" in named
     assert [name for name in sorted(named) if not importlib.util.find_spec(name)] == []
