@@ -15,7 +15,7 @@ from numpy.lib import format as npy
 from jaxident.errors import InputError
 from jaxident.model.columns import read_times
 from jaxident.readers.metadata import step_in_constants
-from jaxident.readers.options import check_size, check_width
+from jaxident.readers.options import check_size, check_width, option
 from jaxident.readers.source import Column, Source, Values, decoding
 
 
@@ -66,7 +66,7 @@ def to_sources(variables: Mapping[str, Any], form: str) -> list[Source]:
     source.find_step = partial(step_in_constants, source.constants)
     if unread:
         source.notes.append(f"not read: {', '.join(unread[:8])}{', ...' * (len(unread) > 8)}")
-    if unread and not source.columns:
+    if unread and not source.filled:
         raise InputError(
             f"It holds no numbers that can be read as signals ({source.notes[0]}). Save vectors "
             "or matrices of numbers: tables, pickled objects and arrays with more than two "
@@ -84,6 +84,8 @@ def _columns(name: str, value: Any, constants: dict[str, float], unread: list[st
     if isinstance(value, list):
         return _cells(name, value, constants, unread)
     array = np.squeeze(value) if isinstance(value, np.ndarray) else np.array(None)
+    if array.dtype.kind in "US" and array.ndim == 1 and array.size:
+        return [Column(name, 0, _refuse_text, "text", cells=partial(array.astype, str))]
     if array.dtype.kind not in "biufcMm" or array.ndim > 2 or not array.size:
         unread.append(name or "the array")
         return []
@@ -126,13 +128,17 @@ def _cells(
 
 
 def _is_scalar(cell: Any) -> bool:
-    return isinstance(cell, np.ndarray) and cell.size == 1 and cell.dtype.kind in "biuf"
+    return isinstance(cell, np.ndarray) and cell.size == 1 and cell.dtype.kind in "biufU"
 
 
 def _column(name: str, array: np.ndarray) -> Column:
     if array.dtype.kind in "Mm":
         return Column(name, 0, partial(_seconds, array), "stamps", "s")
     return Column(name, 0, partial(_floats, array))
+
+
+def _refuse_text() -> Values:
+    raise InputError(f"the values are text. Choose a column of numbers with {option('column')}.")
 
 
 def _seconds(array: np.ndarray) -> Values:

@@ -61,7 +61,7 @@ class BlockParser:
         for index, (content, values) in enumerate(zip(self.contents, found, strict=False)):
             if content == "stamps":
                 columns[index] = np.where(absent[index], "", values).tolist()
-            elif content != "text":
+            else:
                 columns[index] = values
         return Piece(lines, columns, total - len(lines))
 

@@ -3,8 +3,10 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxident.errors import InputError
 from jaxident.readers.bulk import join
@@ -23,6 +25,9 @@ class Converter:
     form: Form
     separator: str
     table_mark: str | None
+
+    def cells(self, index: int) -> NDArray[Any]:
+        return np.concatenate([np.array(piece.columns[index], object) for piece in self.pieces])
 
     def stamps(self, indices: Sequence[int]) -> Values:
         """One column of stamps, or a column of dates and the column of clock times beside it."""

@@ -33,6 +33,8 @@ class Options(TypedDict, total=False):
     missing: Sequence[str | float] | float | None
     sheet: str | int | None
     table: int | None
+    by: str | int | None
+    optional: Sequence[str]
 
 
 def read(path: File, columns: Columns = None, **options: Unpack[Options]) -> Table:
@@ -50,6 +52,9 @@ def read(path: File, columns: Columns = None, **options: Unpack[Options]) -> Tab
     that settles it: `separator`, `decimal`, `encoding`, `header` (its line, or 0 for none),
     `dates` (`"dmy"`, `"mdy"`, `"ymd"`, `"hm"` or `"ms"`), `missing` (further marks of a missing
     value), `sheet` or `table`.
+
+    The signals in `optional` are read if a column has their name, and are left out otherwise.
+    Repeated and unsorted times are kept as they come.
     """
     first, *others = read_records([path], columns, **options)
     if others:
@@ -65,11 +70,15 @@ def read_records(
     """Every record in one or more files, with the options of `read`.
 
     A file holds several if it has MATLAB cells, or repeats its header and starts its time again.
+    With `by`, a long table holds one for each value of that column, in order of first appearance,
+    and each record's `label` is that value.
     """
     for name in options:
         if name not in Options.__annotations__:
             raise unknown_name("option", name, Options.__annotations__)
+    optional = options["optional"] = list(_wanted(options.get("optional")))
     wanted = _wanted(columns)
+    wanted = {**wanted, **{name: None for name in optional if name not in wanted}}
     _check_time_options(options)
     tables = []
     for path in paths if isinstance(paths, list | tuple) else [paths]:
@@ -86,8 +95,11 @@ def read_records(
 
 def _read_file(path: str, wanted: selection.Wanted, form: Form, options: Options) -> list[Table]:
     source = selection.choose_table(read_sources(path, form), wanted, form.table)
-    signals = selection.choose_signals(source, wanted)
-    clock = find_clock(source, list(signals.values()), options.get("time"), options.get("dt"))
+    named = {key: at for key in ("time", "by") if (at := options.get(key)) is not None}
+    reserved = {key: selection.choose_column(source, at, key) for key, at in named.items()}
+    by, optional = reserved.get("by"), options.get("optional", ())
+    signals = selection.choose_signals(source, wanted, optional, reserved.values())
+    clock = find_clock(source, list(signals.values()), reserved.get("time"), options.get("dt"), by)
     start, stop = options.get("start"), options.get("stop")
     if clock is None and (wanted or start is not None or stop is not None):
         raise no_clock(source)
@@ -95,12 +107,13 @@ def _read_file(path: str, wanted: selection.Wanted, form: Form, options: Options
     if not wanted:
         signals = selection.every_signal(source, time)
         source.notes += [] if clock else ["no time was found: give time= or dt="]
-    for name in wanted.keys() - signals.keys():
-        signals[name] = selection.only_signal(source, name, time)
+        signals = {name: column for name, column in signals.items() if column is not by}
+    elif not signals:
+        signals = {name: selection.only_signal(source, name, (time, by)) for name in wanted}
     marks = (to_float(text.replace(",", "."), ".") for text in form.missing)
     unit = units.time_unit(options.get("time_unit") or "")
     missing = [mark for mark in marks if mark is not None]
-    return to_tables(source, Request(path, signals, clock, start, stop, unit, missing))
+    return to_tables(source, Request(path, signals, clock, start, stop, unit, missing, by))
 
 
 def _wanted(columns: Any) -> selection.Wanted:

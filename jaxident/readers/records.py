@@ -1,13 +1,18 @@
 """Chosen columns to records: cut at new runs and to the time range, checked, and accounted for."""
 
+import contextlib
+import shlex
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxident.errors import InputError
-from jaxident.model.columns import check_increasing
+from jaxident.model.replicates import restart_warning, rounding_warning
 from jaxident.readers.body import EMPTY
 from jaxident.readers.options import option
 from jaxident.readers.placeholders import mark_missing
@@ -32,6 +37,16 @@ class Request:
     stop: float | None
     unit: str | None
     missing: Sequence[float]
+    by: Column | None
+
+
+class Run(NamedTuple):
+    """One record's columns, its lines in the file, and which `rows` of the table it has."""
+
+    values: dict[str, Values]
+    lines: Lines
+    rows: slice | NDArray[np.intp]
+    label: str | None = None
 
 
 def to_tables(source: Source, request: Request) -> list[Table]:
@@ -39,25 +54,30 @@ def to_tables(source: Source, request: Request) -> list[Table]:
     if request.clock and request.clock.column:
         columns = {"t": request.clock.column} | columns
     runs = list(_cells(columns) if source.lines is None else _runs(source, columns, source.lines))
+    if request.by:
+        runs = _groups(source, runs, request.by, columns)
     tables = []
-    for number, (values, lines) in enumerate(runs, 1):
+    for number, run in enumerate(runs, 1):
         which = f", record {number} of {len(runs)}" if len(runs) > 1 else ""
+        if request.by:
+            which = f", {request.by.name or request.by} {run.label}"
         try:
-            table = _table(source, request, values, lines)
+            table = _table(source, request, run)
         except InputError as error:
-            raise InputError(f"In record {number}: {error}" if which else str(error)) from None
+            raise InputError(f"In {which[2:]}: {error}" if which else str(error)) from None
         table.file += which
         tables.append(table)
-    tables[0].skipped = {why: n for why, n in (source.skipped | tables[0].skipped).items() if n}
-    tables[0].unused = [c.name for c in source.filled if c.name and c not in columns.values()]
-    tables[0].notes[:0] = source.notes
-    tables[0].warnings[:0] = source.warnings + _time_warnings(source, request.clock)
     if not any(table.rows for table in tables):
-        raise _nothing_in_range([_times(request, *run) for run in runs])
-    return [table for table in tables if table.rows]
-
-
-Run = tuple[dict[str, Values], Lines]
+        raise _nothing_in_range([_times(request, run.values, run.lines) for run in runs])
+    empty = [table for table in tables if not table.rows]
+    first, *others = (table for table in tables if table.rows)
+    skipped = sum((Counter(table.skipped) for table in (first, *empty)), Counter(source.skipped))
+    first.skipped = dict(skipped)
+    used = (*columns.values(), request.by)
+    first.unused = [c.name or str(c) for c in source.filled if c not in used]
+    first.notes[:0] = source.notes + [f"no row is left of {table.file}" for table in empty[:8]]
+    first.warnings[:0] = source.warnings + _time_warnings(source, request.clock)
+    return [first, *others]
 
 
 def _cells(columns: Mapping[str, Column]) -> Iterator[Run]:
@@ -72,7 +92,8 @@ def _cells(columns: Mapping[str, Column]) -> Iterator[Run]:
         )
     for index, length in enumerate(lengths):
         parts = {name: c.parts[index] if c.parts else c for name, c in columns.items()}
-        yield {name: part.values for name, part in parts.items()}, np.arange(1, length + 1)
+        values = {name: part.values for name, part in parts.items()}
+        yield Run(values, np.arange(1, length + 1), slice(length))
 
 
 def _runs(source: Source, columns: Mapping[str, Column], lines: Lines) -> Iterator[Run]:
@@ -84,7 +105,37 @@ def _runs(source: Source, columns: Mapping[str, Column], lines: Lines) -> Iterat
     end = len(lines) - _totals(values.get("t"), lines)
     source.skipped["footer"] = source.skipped.get("footer", 0) + len(lines) - end
     for first, last in pairwise([0, *sorted(at for at in cuts if at < end), end]):
-        yield {name: each[first:last] for name, each in values.items()}, lines[first:last]
+        yield _rows(values, lines, slice(first, last))
+
+
+def _rows(values: Mapping[str, Values], lines: Lines, rows: slice | NDArray[np.intp]) -> Run:
+    return Run({name: each[rows] for name, each in values.items()}, lines[rows], rows)
+
+
+def _groups(
+    source: Source, runs: Sequence[Run], by: Column, columns: Mapping[str, Column]
+) -> list[Run]:
+    """A record for each value of a column, in order of first appearance."""
+    codes, labels = by.categories()
+    lines = np.concatenate([run.lines for run in runs])
+    if by.parts or (source.lines is None and (len(runs) > 1 or len(codes) != len(lines))):
+        raise InputError(f"{option('by')} needs one value for each row, which {by} has not.")
+    codes = codes[: len(lines)]
+    if "" in labels and (blank := codes == labels.index("")).any():
+        if blank[0] or np.count_nonzero(~blank) >= len(labels):
+            raise InputError(
+                f"Row {lines[blank][0]} has no value in {by}, so its record is not known. Fill "
+                f"it in, or choose another column with {option('by')}."
+            )
+        codes = codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))]
+        source.notes.append(f"each value in {by} stands for the empty cells below it")
+    values = {name: column.values for name, column in columns.items()}
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return [
+        _rows(values, lines, rows)._replace(label=label)
+        for label, rows in zip(labels, groups, strict=False)
+        if len(rows)
+    ]
 
 
 def _totals(times: Values | None, lines: Lines) -> int:
@@ -116,24 +167,46 @@ def _times(request: Request, values: Mapping[str, Values], lines: Lines) -> Valu
         return times * (SECONDS[clock.unit] / SECONDS[request.unit])
 
 
-def _table(source: Source, request: Request, values: dict[str, Values], lines: Lines) -> Table:
+def _table(source: Source, request: Request, run: Run) -> Table:
+    values, lines = run.values, run.lines
     origins = {name: str(column) for name, column in request.signals.items()}
     units = {name: column.unit for name, column in request.signals.items()}
-    table = Table(request.file, source.form, origins, units, None, {})
+    table = Table(request.file, source.form, origins, units, None, {}, label=run.label)
     table.labels = {name: column.name for name, column in request.signals.items()}
     noun = "sample" if source.lines is None else "line"
     table.update({"t": _times(request, values, lines)} if request.clock else {})
     table.update({name: values[name] for name in origins})
+    rising = True
     if request.clock:
         table.origins = {"t": str(request.clock)} | origins
         table.units = {"t": request.unit or request.clock.unit} | units
         table.labels |= {"t": request.clock.column.name} if request.clock.column else {}
         lines = _keep_range(table, request, lines)
-        _check_times(table, lines, noun)
+        rising = _check_times(table, lines, noun)
     table.units = {name: unit for name, unit in table.units.items() if unit}
     for name in request.signals:
         mark_missing(table, name, request.missing, noun, lines)
+    if not rising:
+        others = _other_columns(source, run, np.isin(run.lines, lines))
+        signals = {name: table[name] for name in request.signals}
+        table.warnings += restart_warning(table["t"], others, "--by {} (by= in Python)")
+        table.warnings += rounding_warning(table["t"], signals, f"the step with {option('dt')}")
+    table.order_checked = True
     return table
+
+
+def _other_columns(
+    source: Source, run: Run, kept: NDArray[np.bool_]
+) -> dict[str, NDArray[np.intp]]:
+    """What may tell runs apart, by the name that `by` would take."""
+    others = {}
+    for column in source.columns:
+        with contextlib.suppress(InputError):
+            if source.lines is not None or column.cells or shape(column) == (len(run.lines),):
+                codes = column.categories()[0][run.rows]
+                if len(codes) == len(kept) and not column.parts:
+                    others[shlex.quote(column.name or str(column.number))] = codes[kept]
+    return others
 
 
 def _keep_range(table: Table, request: Request, lines: Lines) -> Lines:
@@ -154,19 +227,29 @@ def _keep_range(table: Table, request: Request, lines: Lines) -> Lines:
     return lines[kept]
 
 
-def _check_times(table: Table, lines: Lines, noun: str) -> None:
+def _check_times(table: Table, lines: Lines, noun: str) -> bool:
+    """Note the step, and return whether every time is later than the one before."""
     times = table["t"]
     if not np.isfinite(times).all():
         raise InputError(f"The time is infinite at {noun} {lines[np.isinf(times)][0]}. Correct it.")
+    if not (rising := bool((times[1:] > times[:-1]).all())):
+        if (falls := times[1:] < times[:-1]).any():
+            table.notes.append(f"times out of order, first at {noun} {lines[1:][falls][0]}")
+        times = np.unique(times)
+        if len(times) == 1 and table.label is None:
+            raise InputError(
+                f"Every row has the time {times[0]:.12g}. Choose another column with "
+                f"{option('time')}, or give the step with {option('dt')}."
+            )
+        if repeats := table.rows - len(times):
+            table.notes.append(f"{counted(repeats, 'row')} at the time of another (replicates)")
     if len(times) < 2:
-        return
+        return rising
     with np.errstate(over="ignore", invalid="ignore"):
         # Steps are taken in stretches that stay in the processor's cache.
         stretches = (np.diff(times[at : at + 2**16 + 1]) for at in range(0, len(times) - 1, 2**16))
         summary = np.array([(s.min(), s.max(), np.median(s[:1001])) for s in stretches])
         shortest, longest = summary[:, 0].min(), summary[:, 1].max()
-        if shortest <= 0:
-            check_increasing(times, lines - 1, noun)
         if longest - shortest > 0.01 * shortest:
             table.step = float(np.median(summary[:, 2]))
             table.notes.append(f"uneven steps, from {shortest:.3g} to {longest:.3g}")
@@ -174,6 +257,7 @@ def _check_times(table: Table, lines: Lines, noun: str) -> None:
             table.step = float((times[-1] - times[0]) / (len(times) - 1))
     if (unit := table.units["t"]) not in ("", "s"):
         table.notes.append(f"time is in {unit}, so rates are per {unit}")
+    return rising
 
 
 def _time_warnings(source: Source, clock: Clock | None) -> list[str]:

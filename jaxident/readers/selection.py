@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 
 import jax
@@ -15,7 +15,7 @@ from jaxident.language.parser import parse_expression
 from jaxident.readers.names import find_column, listed, matching, no_such_column
 from jaxident.readers.options import option
 from jaxident.readers.source import Column, Source, Values
-from jaxident.readers.units import split_unit
+from jaxident.readers.units import fold, split_unit
 
 # Each signal's column. None leaves it to be found by the signal's own name.
 Wanted = Mapping[str, str | int | None]
@@ -28,7 +28,8 @@ def choose_table(sources: Sequence[Source], wanted: Wanted, number: int | None) 
     if number is not None and number <= len(sources):
         return sources[number - 1]
     labels = [name if column is None else column for name, column in wanted.items()]
-    fitting = [s for s in sources if all(matching(s, str(label)) for label in labels)] or sources
+    found = [sum(bool(matching(source, str(label))) for label in labels) for source in sources]
+    fitting = [source for source, count in zip(sources, found, strict=True) if count == max(found)]
     longest = max(map(_length, fitting))
     fitting = [s for s in fitting if _length(s) >= min(_SMALL, longest / 4)]
     if len(fitting) > 1 or number is not None:
@@ -59,24 +60,39 @@ def _place(source: Source) -> str:
     return f"in sheet {source.sheet!r} {source.place}" if source.sheet else source.place
 
 
-def choose_signals(source: Source, wanted: Wanted) -> dict[str, Column]:
-    """The columns asked for. The one signal of a file without names is left for `only_signal`."""
+def choose_signals(
+    source: Source, wanted: Wanted, optional: Collection[str], reserved: Collection[Column]
+) -> dict[str, Column]:
+    """The columns asked for. The one signal of a file without names is left for `only_signal`.
+
+    An `optional` signal does not take a column that was given to another, or is `reserved`.
+    """
+    given = {name: choose_column(source, at) for name, at in wanted.items() if at is not None}
     signals = {}
-    for name, label in wanted.items():
-        if label is not None:
-            signals[name] = choose_column(source, label)
-            continue
-        column = find_column(source, name)
-        # A temperature T is not the time t, and X is not x if both are signals.
-        if column and split_unit(column.name)[0] not in {"t", *wanted} - {name}:
-            signals[name] = choose_column(source, name)
-        elif len(wanted) > 1 or is_named(source):
+    for name in wanted:
+        column = given.get(name) or _named_as(source, name, wanted)
+        if column and name in optional and name not in given:
+            by_its_unit = fold(name) == fold(column.unit) != fold(split_unit(column.name)[0])
+            column = None if by_its_unit or column in (*given.values(), *reserved) else column
+        if column:
+            signals[name] = column
+        elif name not in optional and (len(wanted) > 1 or is_named(source)):
             raise _not_found(source, name)
+    if wanted and not signals and (len(wanted) > 1 or is_named(source)):
+        raise _not_found(source, *wanted)
     return signals
 
 
-def only_signal(source: Source, name: str, time: Column | None) -> Column:
-    others = [column for column in source.filled if column is not time]
+def _named_as(source: Source, name: str, wanted: Wanted) -> Column | None:
+    """A temperature T is not the time t, and X is not x if both are signals."""
+    column = find_column(source, name)
+    if column is None or split_unit(column.name)[0] in {"t", *wanted} - {name}:
+        return None
+    return choose_column(source, name)
+
+
+def only_signal(source: Source, name: str, reserved: Collection[Column | None]) -> Column:
+    others = [column for column in source.filled if column not in reserved]
     if len(others) != 1 or source.naming_problem:
         raise _not_found(source, name)
     return others[0]
@@ -110,13 +126,13 @@ def _bare(column: Column) -> str:
     return name if unit == column.unit and column.name != f"{name}_{unit}" else column.name
 
 
-def choose_column(source: Source, label: str | int) -> Column:
+def choose_column(source: Source, label: str | int, flag: str = "column") -> Column:
     """A column by name or number, or a formula of columns and constants such as `CH1/1000`."""
     if not isinstance(label, str | int) or isinstance(label, bool):
         raise InputError(f"A column is given by its name or its number from 1, not by {label!r}.")
     column = find_column(source, label) or _formula(source, str(label))
     if column is None:
-        raise no_such_column(source, label, f"Correct {option('column')} or {option('time')}.")
+        raise no_such_column(source, label, f"Correct {option(flag)}.")
     if column.content == "nothing":
         raise InputError(
             f"There are no numbers in {column}. Those with values are {listed(source.filled)}."
@@ -135,10 +151,11 @@ def is_named(source: Source) -> bool:
     )
 
 
-def _not_found(source: Source, name: str) -> InputError:
-    return no_such_column(
-        source, name, f"Say which holds {name} with --column {name}=COL (columns= in Python)."
-    )
+def _not_found(source: Source, name: str, *others: str) -> InputError:
+    fix = f"Say which holds {name} with --column {name}=COL (columns= in Python)."
+    if others:
+        fix = f"Nor is any named {' or '.join(others[:12])}, so nothing is measured. {fix}"
+    return no_such_column(source, name, fix)
 
 
 def _formula(source: Source, text: str) -> Column | None:

@@ -1,11 +1,12 @@
 """What every reader returns: a table as the file has it, before any column is chosen."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from mmap import mmap
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +25,7 @@ class Column:
 
     Stamps load as seconds from the first. A column gathered from the cells of a MATLAB array
     has one of its `parts` for each record. A formula of columns has the `number` 0.
+    `cells` gives the column as it is written, where that may be text.
     """
 
     name: str
@@ -33,6 +35,7 @@ class Column:
     unit: str = ""
     aliases: tuple[str, ...] = ()
     parts: tuple["Column", ...] = ()
+    cells: Callable[[], NDArray[Any]] | None = None
 
     @cached_property
     def values(self) -> Values:
@@ -41,10 +44,26 @@ class Column:
         except InputError as error:
             raise InputError(f"In {self}, {error}") from None
 
+    def categories(self) -> tuple[NDArray[np.intp], list[str]]:
+        """Each row's index into the distinct values, which are spelled as a user would."""
+        import pandas as pd
+
+        cells = self.cells() if self.cells else self.values
+        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+        merged, labels = pd.factorize(np.array([_label(cell) for cell in distinct], object))
+        return merged[codes], list(labels)
+
     def __str__(self) -> str:
         if not self.number:
             return f"the formula {self.name[:60]!r}"
         return f"column {self.number}" + (f" {self.name[:60]!r}" if self.name else "")
+
+
+def _label(cell: Any) -> str:
+    if not isinstance(cell, str):
+        return "" if cell != cell else np.format_float_positional(cell, trim="-")
+    number = re.fullmatch(r"-?[0-9]{1,15}(?:\.[0-9]+)?", cell := cell.strip())
+    return _label(float(cell)) if number else cell
 
 
 class Step(NamedTuple):

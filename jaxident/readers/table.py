@@ -14,6 +14,8 @@ class Table(dict[str, Values]):
     A column also answers to its name in another letter case, and to its label in the file, which
     `labels` holds. `origins` says where each column came from and `units` holds those that the
     file states. `skipped` counts the rows left out, by reason, and `unused` names such columns.
+    `label` is the record's value in the column that `by` named. `order_checked` says that
+    `warnings` already covers times that restart or were rounded.
     """
 
     file: str
@@ -26,6 +28,8 @@ class Table(dict[str, Values]):
     unused: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    label: str | None = None
+    order_checked: bool = False
 
     def __missing__(self, name: str) -> Values:
         if (key := self._key(name)) is None:
@@ -55,7 +59,7 @@ class Table(dict[str, Values]):
         rows = counted(self.rows, "row")
         if self.step is not None:
             times, unit = self["t"], f" {self.units.get('t', '')}".rstrip()
-            rows += f", t from {times[0]:.12g} to {times[-1]:.12g}, step {self.step:.6g}{unit}"
+            rows += f", t from {times.min():.12g} to {times.max():.12g}, step {self.step:.6g}{unit}"
         skipped = ", ".join(f"{why} {count:,}" for why, count in self.skipped.items())
         total = counted(sum(self.skipped.values()), "row")
         lines = [

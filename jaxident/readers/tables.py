@@ -111,7 +111,9 @@ def _column(
         load = partial(_refuse, f"the unit in the next column changes ({', '.join(units)}).")
     elif index not in layout.core and _is_empty(converter, index, named=bool(name)):
         content = "nothing"
-    return Column(name, index + 1, load, content, unit, aliases)
+    return Column(
+        name, index + 1, load, content, unit, aliases, cells=partial(converter.cells, index)
+    )
 
 
 def _stamp_columns(row: Row, index: int) -> list[int]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxident.errors import InputError
 from jaxident.readers.names import listed, time_rank
 from jaxident.readers.options import option
-from jaxident.readers.selection import choose_column, is_named, shape
+from jaxident.readers.selection import is_named, shape
 from jaxident.readers.source import Column, Source, Step, Values
 from jaxident.readers.units import time_unit
 
@@ -49,19 +49,24 @@ class Clock:
 
 
 def find_clock(
-    source: Source, signals: Collection[Column], time: str | int | None, dt: float | None
+    source: Source,
+    signals: Collection[Column],
+    time: Column | None,
+    dt: float | None,
+    by: Column | None,
 ) -> Clock | None:
     if dt is not None:
         return Clock(step=Step(dt, 0.0, "", "the user"))
     if time is not None:
-        return _checked(Clock(choose_column(source, time)))
-    free = [c for c in source.filled if c not in signals and _matches(source, c, signals)]
+        return _checked(Clock(time))
+    free = [c for c in source.filled if c not in (*signals, by) and _matches(source, c, signals)]
     ranks = {column: rank for column in free if (rank := _rank(column)) is not None}
     ranks = {c: rank for c, rank in ranks.items() if rank < 2 or _rises(c)}
     best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
     if best and not (ranks[best[0]] == _DOUBTFUL and _counts(best[0]) and source.find_step()):
         return _checked(Clock(_the_same(best)))
-    step, first = source.find_step(), source.filled[0]
+    step, first = source.find_step(), next((c for c in source.filled if c is not by), by)
+    assert first is not None
     may_be = first in free and len(source.filled) > 1 and _rises(first) and not _counts(first)
     if step and may_be and np.allclose(np.diff(first.values[:100]), step.size, rtol=0.05, atol=0):
         return Clock(first)

@@ -121,7 +121,7 @@ def test_a_data_file_is_never_replaced(run, tmp_path):
         ([], {"column": "y=CH1"}, "Choose from 'x'"),
         ([], {"column": "CH1"}, "needs a name and a value"),
         (["--column", "b=CH2"], {}, "write b(t)"),
-        (["--time", "CH2"], {}, "repeated at line 4"),
+        (["--time", "CH2"], {}, "Every row has the time 1"),
         (["--dt", "1ms"], {}, "no unit"),
         (["--to", "0.03"], {}, "Too few samples"),
         (["--bound", "a=3:1"], {}, "lower end first"),

@@ -76,8 +76,6 @@ REFUSED = {
         "t,x,unit\n0,999,mV\n1,1.0,V\n2,1.1,V\n",
         "unit in the next column changes",
     ),
-    "unsorted": ("t,x\n0,1\n2,2\n1,3\n", "not sorted: line 4 has t = 1, after 2"),
-    "repeated": ("t,x\n\n0,1\n1,2\n1,3\n", "time 1 is repeated at line 5"),
     "a bad stamp": ("t,x\n2024-01-30,1\n2024-01-31,1\n2024-01-32,2\n", "2024-01-32"),
     "the same name twice": ("t,x,x\n0,1,2\n1,2,3\n", "column 2 'x' or column 3 'x'"),
     "an empty column": ("t,x,y\n0,,2\n1,,3\n", "no numbers in column 2"),

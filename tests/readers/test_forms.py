@@ -188,7 +188,7 @@ def test_the_report_tells_what_was_read(read):
         "6 rows (header 4, footer 1, outside the time range 1)",
         "decimal commas",
     ):
-        assert part in report
+        assert part in " ".join(report.split())  # a long path moves the line breaks
 
 
 def test_the_report_shows_control_characters(read):

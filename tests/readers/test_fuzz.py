@@ -50,7 +50,7 @@ def survives(path, columns=None, **options):
         return False
     for table in tables:
         assert {(v.shape, v.dtype) for v in table.values()} == {((table.rows,), np.dtype(float))}
-        assert "t" not in table or (table["t"][1:] > table["t"][:-1]).all()
+        assert "t" not in table or np.isfinite(table["t"]).all()
         assert "Rows" in str(table)
     return True
 
