@@ -7,13 +7,14 @@ from numbers import Real
 from typing import Any, TypedDict, Unpack
 
 from jaxident.errors import InputError, unknown_name
-from jaxident.readers import selection, units
-from jaxident.readers.formats import read_sources
-from jaxident.readers.numbers import to_float
+from jaxident.readers import units
+from jaxident.readers.columns import selection
+from jaxident.readers.columns.records import Request, to_tables
+from jaxident.readers.columns.timing import find_clock, no_clock
+from jaxident.readers.formats.detection import read_sources
 from jaxident.readers.options import Form, option
-from jaxident.readers.records import Request, to_tables
 from jaxident.readers.table import Table
-from jaxident.readers.timing import find_clock, no_clock
+from jaxident.readers.text.numbers import to_float
 
 File = str | os.PathLike[str]
 Columns = Mapping[str, str | int | None] | Sequence[str] | None

@@ -1,4 +1,4 @@
-"""Units, as they appear in the names of columns and beside numbers."""
+"""What a column's name says: its unit, and whether it means time."""
 
 import re
 import unicodedata
@@ -31,6 +31,12 @@ _BRACKETED = re.compile(r"(.*?)\s*[(\[{<]([^\[\]{}]*)[)\]}>]")
 _SET_APART = (re.compile(r"(.+?)\s+/\s+(.+)"), re.compile(r"(.+?)\s+in\s+(\S+)"))
 _ATTACHED = (re.compile(r"(.+?)\s*[/,]\s*(.+)"), re.compile(r"(.+)[_ ]((?<=_).|s|..+)"))
 
+_TIME_WORDS = frozenset(
+    {"time", "times", "timestamp", "datetime", "elapsed", "zeit", "uhrzeit", "temps", "tiempo"}
+    | {"tempo", "tijd", "tid", "czas", "čas", "время", "时间", "時間", "시간"}
+)
+_AXIS_NAMES = frozenset({"t", "x-axis", "x value", "date", "tout", "tvec", "tt"})
+
 
 def time_unit(text: str) -> str | None:
     """The usual symbol of a unit of time, however it is spelled."""
@@ -57,3 +63,20 @@ def split_unit(label: str) -> tuple[str, str]:
 def fold(name: str) -> str:
     """A name without what people vary freely: letter case, spacing and Unicode form."""
     return re.sub(r"[\s_\u200b]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+
+
+def time_rank(label: str) -> int | None:
+    """How surely a label means time, with 0 the surest, or `None` if it does not."""
+    bare, unit = split_unit(label)
+    words = re.findall(r"[^\W\d_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare)))
+    if bare == "t":
+        return 0
+    if fold(bare) in _TIME_WORDS:
+        return 1
+    if _TIME_WORDS.intersection(words) or (len(bare) > 1 and time_unit(bare)):
+        return 2
+    return 3 if fold(bare) in _AXIS_NAMES or time_unit(unit) else None
+
+
+def names_time(label: str) -> bool:
+    return time_rank(label) in (0, 1) or fold(label) in _AXIS_NAMES

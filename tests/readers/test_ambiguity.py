@@ -48,7 +48,7 @@ SETTLED = {
     "text in a cell": ("t,x\n0,1\n1,OVER\n2,3\n3,4\n4,5\n", "missing", "OVER", [0, 1], [1, np.nan]),
     "two times": ("time 1,time 2,x\n0,5,1\n1,6,2\n2,7,3\n", "time", 2, [5, 6], [1, 2]),
     "two steps": ("dt,0.1\nSample rate,50\nx,y\n1,0\n2,0\n0,0\n", "dt", 0.1, [0, 0.1], [1, 2]),
-    "a doubtful rate": ("# rate: 1,000 Hz\nx\n1\n2\n0\n", "dt", 1e-3, [0, 1e-3], [1, 2]),
+    "an ambiguous rate": ("# rate: 1,000 Hz\nx\n1\n2\n0\n", "dt", 1e-3, [0, 1e-3], [1, 2]),
     "no time": ("u,x\n3,1\n1,2\n2,0\n", "dt", 2, [0, 2], [1, 2]),
     "only a row counter": ("n,x\n1,1\n2,2\n3,0\n", "time", "n", [1, 2], [1, 2]),
     "two tables": (f"t,x\n{RUN}\nTime,X\n{OTHER_RUN}", "table", 2, [0, 0.5], [-0.5, -1.5]),
@@ -110,13 +110,13 @@ WARNED = {
 
 
 @pytest.mark.parametrize("case", WARNED)
-def test_a_doubtful_file_is_read_with_a_warning(read, case):
+def test_an_ambiguous_file_is_read_with_a_warning(read, case):
     content, options, message = WARNED[case]
     (warning,) = read(content, **options).warnings
     assert re.search(message, warning)
 
 
-def test_other_numbers_settle_a_doubtful_mark(read):
+def test_other_numbers_settle_an_ambiguous_mark(read):
     np.testing.assert_array_equal(read("t;x\n0,5;1,234\n1,5;2,345\n")["x"], [1.234, 2.345])
     np.testing.assert_array_equal(read("t;x\n0,5;998\n1,5;1.002\n")["x"], [998, 1002])
     np.testing.assert_array_equal(read('t,x\n0.5,"1,234"\n1.5,"2,345"\n')["x"], [1234, 2345])

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxident as ji
-from jaxident.readers import bulk, delimited, formats, layout
+from jaxident.readers.formats import detection
+from jaxident.readers.text import bulk, delimited, layout
 
 ROWS = 600
 X = np.random.default_rng(0).normal(size=ROWS) * 10.0 ** (np.arange(ROWS) % 40 - 20)
@@ -21,7 +22,7 @@ def _small_blocks(monkeypatch):
     monkeypatch.setattr(layout, "_SAMPLE", 40)
     monkeypatch.setattr(delimited, "_BLOCK", 4096)
     monkeypatch.setattr(delimited, "_LEAST_REACH", 1024)
-    monkeypatch.setattr(formats, "_MAPPED_ABOVE", 1024)
+    monkeypatch.setattr(detection, "_MAPPED_ABOVE", 1024)
 
 
 def lines():

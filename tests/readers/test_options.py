@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxident as ji
-from jaxident.readers import delimited, options
+from jaxident.readers import options
+from jaxident.readers.text import delimited
 
 CONTENT = "Time (s),Angle (rad),CH2,label\n0,1,10,a\n0.1,2,20,b\n0.2,3,30,c\n0.3,4,40,d\n"
 

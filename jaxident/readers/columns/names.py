@@ -6,13 +6,7 @@ from collections.abc import Callable, Iterable
 from jaxident.errors import InputError, unknown_name
 from jaxident.readers.options import option
 from jaxident.readers.source import Column, Source
-from jaxident.readers.units import fold, split_unit, time_unit
-
-_TIME_WORDS = frozenset(
-    {"time", "times", "timestamp", "datetime", "elapsed", "zeit", "uhrzeit", "temps", "tiempo"}
-    | {"tempo", "tijd", "tid", "czas", "čas", "время", "时间", "時間", "시간"}
-)
-_AXIS_NAMES = frozenset({"t", "x-axis", "x value", "date", "tout", "tvec", "tt"})
+from jaxident.readers.units import fold, split_unit
 
 
 def matching(source: Source, wanted: str) -> list[Column]:
@@ -47,32 +41,15 @@ def find_column(source: Source, wanted: str | int) -> Column | None:
     return found[0] if found else None
 
 
-def no_such_column(source: Source, wanted: str | int, mend: str) -> InputError:
+def no_such_column(source: Source, wanted: str | int, fix: str) -> InputError:
     names = [column.name for column in source.filled if column.name]
     hint = re.search(r" Did you mean .*\?(?= Choose)", str(unknown_name("column", wanted, names)))
     return InputError(
         f"There is no column {wanted!r}.{hint[0] if hint else ''} The columns with values are "
-        f"{listed(source.filled)}. {source.naming_problem or mend}"
+        f"{listed(source.filled)}. {source.naming_problem or fix}"
     )
 
 
 def listed(columns: Iterable[Column]) -> str:
     shown = [str(column).removeprefix("column ") for column in columns]
     return ", ".join(shown[:40]) + (f" and {len(shown) - 40} more" if shown[40:] else "")
-
-
-def time_rank(label: str) -> int | None:
-    """How surely a label means time, with 0 the surest, or `None` if it does not."""
-    bare, unit = split_unit(label)
-    words = re.findall(r"[^\W\d_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare)))
-    if bare == "t":
-        return 0
-    if fold(bare) in _TIME_WORDS:
-        return 1
-    if _TIME_WORDS.intersection(words) or (len(bare) > 1 and time_unit(bare)):
-        return 2
-    return 3 if fold(bare) in _AXIS_NAMES or time_unit(unit) else None
-
-
-def names_time(label: str) -> bool:
-    return time_rank(label) in (0, 1) or fold(label) in _AXIS_NAMES

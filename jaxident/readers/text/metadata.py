@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxident.errors import InputError
-from jaxident.readers.numbers import doubtful_mark, proven_marks, to_float
 from jaxident.readers.options import option
-from jaxident.readers.rows import COMMENT, Kind, Row, as_text
 from jaxident.readers.source import Step
+from jaxident.readers.text.numbers import ambiguous_mark, proven_marks, to_float
+from jaxident.readers.text.rows import COMMENT, Kind, Row, as_text
 from jaxident.readers.units import SECONDS, fold, split_unit, time_unit
 
 _SAMPLE = r"(?:sampl(?:e|ing)|scan|acquisition|frame|data)"
@@ -19,7 +19,7 @@ _KEYS = {
     r"|increment|dt|ts",
     "rate": rf"{_SAMPLE}[ -]?(?:rate|freq(?:uency)?)|abtastrate|fs|fps",
     "start": r"start(?: ?time)?|[xt] ?(?:0|zero|start|origin)",
-    # These words have other uses, so without a unit of the right kind they are doubtful.
+    # These words have other uses, so without a unit of the right kind they are ambiguous.
     "vague step": r"step(?: ?size)?|interval|(?:sampled )?every",
     "vague rate": r"rate|(?:sampled|recorded) at",
 }
@@ -131,9 +131,9 @@ def _scale(role: str, unit: str) -> float | None:
 
 def _value(digits: str, mark: str | None, entry: _Entry) -> float:
     digits = digits.replace("\xa0", " ")
-    doubt = doubtful_mark(digits)
+    either = ambiguous_mark(digits)
     value = to_float(digits, next(iter(proven_marks([digits])), mark or "."))
-    if value is None or (doubt and (doubt, mark) not in ((".", "."), (".", None), (",", "."))):
+    if value is None or (either and (either, mark) not in ((".", "."), (".", None), (",", "."))):
         raise InputError(
             f"{entry.key!r} in {entry.place} is {digits!r}, which can be read in more than one "
             f"way. Give the time step with {option('dt')}."

@@ -5,13 +5,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from jaxident.errors import InputError
-from jaxident.readers import dialect
-from jaxident.readers.layout import Layout
-from jaxident.readers.names import names_time, time_rank
 from jaxident.readers.options import SPACES, option
-from jaxident.readers.rows import COMMENT, Kind, Row, as_text, kind_of
-from jaxident.readers.stamps import is_date_then_clock
-from jaxident.readers.units import is_unit, split_unit, time_unit
+from jaxident.readers.text import dialect
+from jaxident.readers.text.layout import Layout
+from jaxident.readers.text.rows import COMMENT, Kind, Row, as_text, kind_of
+from jaxident.readers.text.stamps import is_date_then_clock
+from jaxident.readers.units import is_unit, names_time, split_unit, time_rank, time_unit
 
 _REACH = 12  # rows above the data that may hold the names
 _WITH_UNIT = re.compile(r"\S+(?:\s+(?:[(\[][^()\[\]]*[)\]]|(?:/|in)\s+\S+))?")

@@ -9,12 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxident.errors import InputError
-from jaxident.readers.bulk import join
-from jaxident.readers.numbers import MARKS, doubtful_mark, proven_marks, split_number, to_float
 from jaxident.readers.options import Form, option
-from jaxident.readers.rows import Cell, Kind, Piece, Row, as_text, kind_of
 from jaxident.readers.source import Values
-from jaxident.readers.stamps import elapsed
+from jaxident.readers.text.bulk import join
+from jaxident.readers.text.numbers import (
+    MARKS,
+    ambiguous_mark,
+    proven_marks,
+    split_number,
+    to_float,
+)
+from jaxident.readers.text.rows import Cell, Kind, Piece, Row, as_text, kind_of
+from jaxident.readers.text.stamps import elapsed
 
 
 @dataclass
@@ -73,35 +79,35 @@ class Converter:
             elif kind_of(cell) in (Kind.BLANK, Kind.MISSING) or cell in self.form.missing:
                 values[cell] = np.nan
             else:
-                mend = f"Correct it, or mark it as missing with {option('missing')}."
-                raise _BadCell(cell, f"which is not a number. {mend}")
+                fix = f"Correct it, or mark it as missing with {option('missing')}."
+                raise _BadCell(cell, f"which is not a number. {fix}")
         mark = self.form.decimal or self._decimal_mark(numbers)
         for cell, digits in numbers.items():
             if (value := to_float(digits, mark)) is None:
-                mend = f"Correct it, or {option('decimal')}."
-                raise _BadCell(cell, f"which is no number with a decimal {MARKS[mark]}. {mend}")
+                fix = f"Correct it, or {option('decimal')}."
+                raise _BadCell(cell, f"which is no number with a decimal {MARKS[mark]}. {fix}")
             values[cell] = value
         return values
 
     def _decimal_mark(self, numbers: dict[str, str]) -> str:
         proofs = proven_marks(numbers.values())
-        doubtful = {doubtful_mark(digits): cell for cell, digits in reversed(numbers.items())}
-        doubtful.pop(None, None)
+        ambiguous = {ambiguous_mark(digits): cell for cell, digits in reversed(numbers.items())}
+        ambiguous.pop(None, None)
         if proofs:
             return next(iter(proofs))
-        if not doubtful:
+        if not ambiguous:
             return "."
         # A column of counts that passes from 998 to 1.002 groups thousands.
         hundreds = any(re.fullmatch(r"[+-]?[1-9][0-9]{2}", digits) for digits in numbers.values())
-        if self.table_mark and (hundreds or set(doubtful) == {self.table_mark}):
+        if self.table_mark and (hundreds or set(ambiguous) == {self.table_mark}):
             return self.table_mark
-        if set(doubtful) == {"."} and self.table_mark is None:
+        if set(ambiguous) == {"."} and self.table_mark is None:
             if not hundreds or self.separator == ",":
                 return "."
         elif self.table_mark == "." and self.separator == ",":
             return "."
         raise _BadCell(
-            next(iter(doubtful.values())),
+            next(iter(ambiguous.values())),
             "where the mark may be a decimal mark or group thousands, and no other number "
             f"settles it. Name the decimal mark, point or comma, with {option('decimal')}.",
         )

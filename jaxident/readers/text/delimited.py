@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxident.errors import InputError
-from jaxident.readers import dialect
-from jaxident.readers.bulk import BlockParser
-from jaxident.readers.encoding import LEGACY, decode, other_readings, prepare, with_line_feeds
 from jaxident.readers.options import MAX_LINE_BYTES, MAX_PREAMBLE, Form, check_width
-from jaxident.readers.rows import Cell, Kind, Piece, Row, Rows
 from jaxident.readers.source import Bytes, Content, Source
-from jaxident.readers.tables import read_tables
+from jaxident.readers.text import dialect
+from jaxident.readers.text.bulk import BlockParser
+from jaxident.readers.text.encoding import LEGACY, decode, other_readings, prepare, with_line_feeds
+from jaxident.readers.text.rows import Cell, Kind, Piece, Row, Rows
+from jaxident.readers.text.tables import read_tables
 from jaxident.readers.units import split_unit
 
 _HEAD, _HEAD_LINES = 2**21, MAX_PREAMBLE + 1000

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 from enum import Enum
 from typing import Any, NamedTuple, Self
 
-from jaxident.readers.numbers import split_number
 from jaxident.readers.source import Content, Lines
-from jaxident.readers.stamps import match_stamp
+from jaxident.readers.text.numbers import split_number
+from jaxident.readers.text.stamps import match_stamp
 
 Cell = str | float
 

@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 from jaxident.errors import InputError
 from jaxident.model.replicates import restart_warning, rounding_warning
-from jaxident.readers.body import EMPTY
+from jaxident.readers.columns.missing import mark_missing
+from jaxident.readers.columns.selection import shape
+from jaxident.readers.columns.timing import Clock
 from jaxident.readers.options import option
-from jaxident.readers.placeholders import mark_missing
-from jaxident.readers.selection import shape
 from jaxident.readers.source import Column, Lines, Source, Values
 from jaxident.readers.table import Table
-from jaxident.readers.timing import Clock
+from jaxident.readers.text.body import EMPTY
 from jaxident.readers.units import SECONDS
 from jaxident.text import counted
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxident.errors import InputError
-from jaxident.readers.arrays import to_sources
+from jaxident.readers.formats.arrays import to_sources
 from jaxident.readers.options import MAX_DEPTH, check_size
 from jaxident.readers.source import Source, decoding
 

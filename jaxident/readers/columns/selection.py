@@ -12,7 +12,7 @@ from jaxident.errors import InputError
 from jaxident.language.expression import names
 from jaxident.language.formula import Formula
 from jaxident.language.parser import parse_expression
-from jaxident.readers.names import find_column, listed, matching, no_such_column
+from jaxident.readers.columns.names import find_column, listed, matching, no_such_column
 from jaxident.readers.options import option
 from jaxident.readers.source import Column, Source, Values
 from jaxident.readers.units import fold, split_unit
@@ -44,11 +44,11 @@ def choose_table(sources: Sequence[Source], wanted: Wanted, number: int | None) 
         )
     chosen = fitting[0]
     for other in (source for source in sources if source is not chosen):
-        remark = f"the table {_place(other)} was not read"
+        what = f"the table {_place(other)} was not read"
         if other.sheet == chosen.sheet and _length(other) >= _SMALL:
-            chosen.warnings.append(f"There is more than one table, and {remark}.")
+            chosen.warnings.append(f"There is more than one table, and {what}.")
         else:
-            chosen.notes.append(remark)
+            chosen.notes.append(what)
     return chosen
 
 

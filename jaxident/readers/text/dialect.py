@@ -8,14 +8,14 @@ from itertools import pairwise
 
 from jaxident.errors import InputError
 from jaxident.readers.options import SPACES, option
-from jaxident.readers.rows import COMMENT, VALUES, Kind, kind_of
-from jaxident.readers.stamps import match_stamp
+from jaxident.readers.text.rows import COMMENT, VALUES, Kind, kind_of
+from jaxident.readers.text.stamps import match_stamp
 
 NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", SPACES: "spaces"}
 
 _SAMPLE = 300
 _WORDS = re.compile(r'"([^"]*)"(?![^ \t])|([^ \t]+)')
-_REMARK = re.compile(r"(?<=[0-9]) +#(?: .*)?$|;$")
+_END_COMMENT = re.compile(r"(?<=[0-9]) +#(?: .*)?$|;$")
 _FRAGMENTS = re.compile(r"[-+0-9eE.,;|\s]*")
 _INTEGERS = re.compile(r"[+-]?[0-9]+(?:,[+-]?[0-9]+(?:[eE][+-]?[0-9]+)?)*,?")
 _PAIR = re.compile(r"[+-]?[0-9]+,[0-9]+(?:[eE][+-]?[0-9]+)?")
@@ -23,7 +23,9 @@ _PAIR = re.compile(r"[+-]?[0-9]+,[0-9]+(?:[eE][+-]?[0-9]+)?")
 
 def split(line: str, separator: str) -> list[str]:
     if ("#" in line or line.endswith(";")) and '"' not in line and separator != ";":
-        line = _REMARK.sub("", line) if line.lstrip()[:1] in "+-.0123456789" else line.rstrip(";")
+        line = (
+            _END_COMMENT.sub("", line) if line.lstrip()[:1] in "+-.0123456789" else line.rstrip(";")
+        )
     if separator == SPACES:
         return [quoted.strip() or bare for quoted, bare in _WORDS.findall(line)]
     cells = line.split(separator)

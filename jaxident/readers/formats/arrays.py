@@ -14,9 +14,9 @@ from numpy.lib import format as npy
 
 from jaxident.errors import InputError
 from jaxident.model.columns import read_times
-from jaxident.readers.metadata import step_in_constants
 from jaxident.readers.options import check_size, check_width, option
 from jaxident.readers.source import Column, Source, Values, decoding
+from jaxident.readers.text.metadata import step_in_constants
 
 
 def read_npy(data: bytes) -> list[Source]:

@@ -8,11 +8,11 @@ from itertools import chain, islice
 from typing import Any
 
 from jaxident.errors import InputError, unknown_name
-from jaxident.readers.delimited import read_delimited
 from jaxident.readers.options import Form
-from jaxident.readers.rows import Cell, Row, Rows, as_text
 from jaxident.readers.source import Source, decoding
-from jaxident.readers.tables import read_tables
+from jaxident.readers.text.delimited import read_delimited
+from jaxident.readers.text.rows import Cell, Row, Rows, as_text
+from jaxident.readers.text.tables import read_tables
 from jaxident.readers.units import fold
 
 _KIND = "an xlsx workbook"

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxident.readers.options import SPACES
-from jaxident.readers.rows import MISSING, Piece
 from jaxident.readers.source import Bytes, Content, Lines
+from jaxident.readers.text.rows import MISSING, Piece
 
 _MISSING = {form for text in MISSING for form in (text, text.upper(), text.title())} | {"NaN", ""}
 _THREADS = min(os.cpu_count() or 1, 8)

@@ -52,7 +52,7 @@ def to_float(digits: str, decimal: str) -> float | None:
     return float(digits) if _INFINITE.fullmatch(digits) else None
 
 
-def doubtful_mark(digits: str) -> str | None:
+def ambiguous_mark(digits: str) -> str | None:
     """The mark in a number such as 1,234, which may be a decimal mark or group thousands."""
     match = _EITHER.fullmatch(digits)
     return match[1] if match else None
@@ -63,7 +63,7 @@ def proven_marks(numbers: Iterable[str]) -> dict[str, str]:
     proofs: dict[str, str] = {}
     for digits in numbers:
         for mark, other in (".,", ",."):
-            if mark in proofs or not (mark in digits or other in digits) or doubtful_mark(digits):
+            if mark in proofs or not (mark in digits or other in digits) or ambiguous_mark(digits):
                 continue
             scientific = mark in digits and other not in digits and "e" in digits.lower()
             grouped = _GRAMMARS[other].fullmatch(digits) and not scientific

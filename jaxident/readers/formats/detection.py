@@ -8,12 +8,12 @@ import stat
 import zipfile
 
 from jaxident.errors import InputError
-from jaxident.readers.arrays import read_npy, read_npz
-from jaxident.readers.delimited import read_delimited
-from jaxident.readers.matlab import read_hdf5, read_matlab
+from jaxident.readers.formats.arrays import read_npy, read_npz
+from jaxident.readers.formats.matlab import read_hdf5, read_matlab
+from jaxident.readers.formats.workbook import read_workbook
 from jaxident.readers.options import Form, check_size
 from jaxident.readers.source import Bytes, Source, decoding
-from jaxident.readers.workbook import read_workbook
+from jaxident.readers.text.delimited import read_delimited
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MAPPED_ABOVE = 2**24

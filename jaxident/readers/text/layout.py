@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxident.readers.numbers import to_float
 from jaxident.readers.options import MAX_PREAMBLE, check_width
-from jaxident.readers.rows import VALUES, Kind, Row, Rows, as_text
+from jaxident.readers.text.numbers import to_float
+from jaxident.readers.text.rows import VALUES, Kind, Row, Rows, as_text
 
 _SAMPLE = 1000
 _LEAST = 3  # fewer rows of numbers are taken for metadata, if there is anything better

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxident.errors import InputError
-from jaxident.readers.header import Header
-from jaxident.readers.layout import Layout
 from jaxident.readers.options import MAX_PREAMBLE, SPACES, option
-from jaxident.readers.rows import VALUES, Cell, Kind, Piece, Row, Rows
 from jaxident.readers.source import Content
+from jaxident.readers.text.header import Header
+from jaxident.readers.text.layout import Layout
+from jaxident.readers.text.rows import VALUES, Cell, Kind, Piece, Row, Rows
 
 EMPTY = "empty"
 

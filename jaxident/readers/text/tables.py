@@ -8,17 +8,17 @@ from typing import NoReturn
 import numpy as np
 
 from jaxident.errors import InputError
-from jaxident.readers.body import Body
-from jaxident.readers.bulk import join
-from jaxident.readers.conversion import Converter, table_mark
-from jaxident.readers.header import Header, find_header
-from jaxident.readers.layout import Layout, find_layout
-from jaxident.readers.metadata import step_in_rows
-from jaxident.readers.numbers import split_number
 from jaxident.readers.options import MAX_PREAMBLE, MAX_TABLES, Form, check_width, option
-from jaxident.readers.rows import MISSING, VALUES, Kind, Row, Rows, as_text
 from jaxident.readers.source import Column, Content, Source
-from jaxident.readers.stamps import is_date_then_clock
+from jaxident.readers.text.body import Body
+from jaxident.readers.text.bulk import join
+from jaxident.readers.text.conversion import Converter, table_mark
+from jaxident.readers.text.header import Header, find_header
+from jaxident.readers.text.layout import Layout, find_layout
+from jaxident.readers.text.metadata import step_in_rows
+from jaxident.readers.text.numbers import split_number
+from jaxident.readers.text.rows import MISSING, VALUES, Kind, Row, Rows, as_text
+from jaxident.readers.text.stamps import is_date_then_clock
 from jaxident.readers.units import is_unit, split_unit
 from jaxident.text import counted
 

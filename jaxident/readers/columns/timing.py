@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxident.errors import InputError
-from jaxident.readers.names import listed, time_rank
+from jaxident.readers.columns.names import listed
+from jaxident.readers.columns.selection import is_named, shape
 from jaxident.readers.options import option
-from jaxident.readers.selection import is_named, shape
 from jaxident.readers.source import Column, Source, Step, Values
-from jaxident.readers.units import time_unit
+from jaxident.readers.units import time_rank, time_unit
 
-_DOUBTFUL = 3
+_WEAKEST = 3
 # Ranges in which a time without a unit is probably not what the user takes it for.
 _CODED = (
     (5e11, 5e12, "milliseconds since 1970, so rates are per millisecond"),
@@ -63,7 +63,7 @@ def find_clock(
     ranks = {column: rank for column in free if (rank := _rank(column)) is not None}
     ranks = {c: rank for c, rank in ranks.items() if rank < 2 or _rises(c)}
     best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
-    if best and not (ranks[best[0]] == _DOUBTFUL and _counts(best[0]) and source.find_step()):
+    if best and not (ranks[best[0]] == _WEAKEST and _counts(best[0]) and source.find_step()):
         return _checked(Clock(_the_same(best)))
     step, first = source.find_step(), next((c for c in source.filled if c is not by), by)
     assert first is not None
@@ -71,8 +71,8 @@ def find_clock(
     if step and may_be and np.allclose(np.diff(first.values[:100]), step.size, rtol=0.05, atol=0):
         return Clock(first)
     if step and (step.sure or not may_be):
-        doubt = f"{step.origin} was taken to give the time step. If not, give {option('dt')}."
-        return Clock(step=step, warnings=[] if step.sure else [doubt])
+        warning = f"{step.origin} was taken to give the time step. If not, give {option('dt')}."
+        return Clock(step=step, warnings=[] if step.sure else [warning])
     if not may_be:
         return None
     guess = f"No column is named as time, so {first} was taken for it, because it increases."

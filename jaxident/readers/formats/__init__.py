@@ -1,0 +1,1 @@
+"""Each file format, to tables as the file has them."""
