@@ -24,8 +24,8 @@ from jaxident.fitting.result import Fit
 from jaxident.fitting.steps import stepped_input_warnings
 from jaxident.model import Estimate, Model, Record, Status
 from jaxident.model.columns import to_record
-from jaxident.model.fixing import fix
 from jaxident.model.interpolation import Interpolation
+from jaxident.model.model import fix
 
 if TYPE_CHECKING:
     from jaxident.likelihood import Refinement

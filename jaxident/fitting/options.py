@@ -8,11 +8,10 @@ import numpy as np
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import BY_NAME, Estimator, WeakForm
-from jaxident.language.equations import with_values
 from jaxident.model import Model, Record, as_model
 from jaxident.model.columns import as_tables, column_names
-from jaxident.model.fixing import fix
 from jaxident.model.interpolation import Interpolation, check_interpolation
+from jaxident.model.model import fix
 from jaxident.numerics.checks import named_numbers
 
 if TYPE_CHECKING:
@@ -32,13 +31,9 @@ def split_fixed(
         raise InputError(f'fixed maps names to values, as in {{"k": -400}}, not {fixed!r}.')
     names = list(fixed or {})
     values = dict(zip(names, named_numbers("fixed value of", fixed or {}, names), strict=True))
-    try:
-        model = as_model(equation)
-    except InputError:
-        if not values or not isinstance(equation, str):
-            raise
-        # Fixing w makes a*sin(w*t) linear, though no model has both as parameters.
-        model, values = Model.parse(with_values(equation, values)), {}
+    model = as_model(equation, values)
+    if not model.is_linear and model.equations and values:
+        model, values = fix(model, values), {}
     for name in values:
         if name not in model.parameters:
             raise unknown_name("parameter to fix", name, model.parameters)

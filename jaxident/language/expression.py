@@ -1,40 +1,26 @@
 """Expression trees: their nodes, their value and their text."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from operator import add, mul
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 
-FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    "abs": (jnp.abs, 1),
-    "acos": (jnp.arccos, 1),
-    "asin": (jnp.arcsin, 1),
-    "atan": (jnp.arctan, 1),
-    "atan2": (jnp.arctan2, 2),
-    "arccos": (jnp.arccos, 1),
-    "arcsin": (jnp.arcsin, 1),
-    "arctan": (jnp.arctan, 1),
-    "cbrt": (jnp.cbrt, 1),
-    "cos": (jnp.cos, 1),
-    "cosh": (jnp.cosh, 1),
-    "exp": (jnp.exp, 1),
-    "ln": (jnp.log, 1),
-    "log": (jnp.log, 1),
-    "log10": (jnp.log10, 1),
-    "log2": (jnp.log2, 1),
-    "max": (jnp.maximum, 2),
-    "min": (jnp.minimum, 2),
-    "sign": (jnp.sign, 1),
-    "sin": (jnp.sin, 1),
-    "sinh": (jnp.sinh, 1),
-    "sqrt": (jnp.sqrt, 1),
-    "tan": (jnp.tan, 1),
-    "tanh": (jnp.tanh, 1),
-}
+from jaxident.errors import InputError
+from jaxident.numerics.backend import namespace
+
+# Each function as users write it, and as NumPy and JAX call it.
+_SAME = ("abs", "arccos", "arcsin", "arctan", "cbrt", "cos", "cosh", "exp", "log", "log10", "log2")
+FUNCTIONS = {name: name for name in (*_SAME, "sign", "sin", "sinh", "sqrt", "tan", "tanh")}
+FUNCTIONS |= {"acos": "arccos", "asin": "arcsin", "atan": "arctan", "atan2": "arctan2"}
+FUNCTIONS |= {"ln": "log", "max": "maximum", "min": "minimum"}
+BINARY = ("atan2", "max", "min")
+COMPARISONS = {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"}
+# A power that is 0, with no slope, where its base is not positive and it would be undefined.
+CLIPPED_POWER = "clipped power"
 
 
 @dataclass(frozen=True)
@@ -49,6 +35,14 @@ class Name:
     name: str
     primes: int = 0
     signal: bool = False
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A symbol at another time than `t`: `u(t - L)` or `x'(0)`."""
+
+    symbol: Name
+    time: "Expression"
 
 
 @dataclass(frozen=True)
@@ -75,13 +69,15 @@ class Power:
 
 @dataclass(frozen=True)
 class Call:
+    """A function, or a comparison, which is 1 or 0."""
+
     function: str
     arguments: tuple["Expression", ...]
 
 
-Expression = Number | Name | Sum | Product | Negation | Power | Call
+Expression = Number | Name | Reading | Sum | Product | Negation | Power | Call
 
-ONE = Number(1.0)
+ZERO, ONE = Number(0.0), Number(1.0)
 TIME = Name("t")
 
 
@@ -91,7 +87,7 @@ def children(node: Expression) -> tuple[Expression, ...]:
             return terms
         case Product(factors, divisors):
             return factors + divisors
-        case Negation(operand):
+        case Negation(operand) | Reading(_, operand):
             return (operand,)
         case Power(base, exponent):
             return (base, exponent)
@@ -101,12 +97,17 @@ def children(node: Expression) -> tuple[Expression, ...]:
             return ()
 
 
+def walk(node: Expression) -> Iterator[Expression]:
+    """The node and all below it, in written order."""
+    pending = [node]
+    while pending:
+        yield (node := pending.pop())
+        pending += reversed(children(node))
+
+
 def names(node: Expression) -> Iterator[Name]:
     """Every symbol, with repeats."""
-    if isinstance(node, Name):
-        yield node
-    for child in children(node):
-        yield from names(child)
+    return (part for part in walk(node) if isinstance(part, Name))
 
 
 def map_children(node: Expression, change: Callable[[Expression], Expression]) -> Expression:
@@ -117,6 +118,8 @@ def map_children(node: Expression, change: Callable[[Expression], Expression]) -
             return Product(tuple(map(change, factors)), tuple(map(change, divisors)))
         case Negation(operand):
             return Negation(change(operand))
+        case Reading(symbol, time):
+            return Reading(symbol, change(time))
         case Power(base, exponent):
             return Power(change(base), change(exponent))
         case Call(function, arguments):
@@ -125,33 +128,77 @@ def map_children(node: Expression, change: Callable[[Expression], Expression]) -
             return node
 
 
-def substitute(node: Expression, replace: Callable[[Name], Expression]) -> Expression:
+def substitute(node: Expression, values: Mapping[Name, Expression]) -> Expression:
     if isinstance(node, Name):
-        return replace(node)
-    return map_children(node, lambda child: substitute(child, replace))
+        return values.get(node, node)
+    return map_children(node, lambda child: substitute(child, values))
+
+
+def fold(node: Expression) -> Expression:
+    """Replace an operation on numbers by its result, in float64 whatever JAX is set to."""
+    parts = children(node)
+    if isinstance(node, Reading) or not parts or not all(isinstance(p, Number) for p in parts):
+        return node
+    if not math.isfinite(value := float(evaluate(node, {}))):
+        raise InputError(f"The constant {to_text(node)[:80]} is not a finite number. Correct it.")
+    return Number(value)
 
 
 def evaluate(node: Expression, values: Mapping[Name, Any]) -> Any:
-    """The value of `node`. Numbers stay weakly typed, so it has the dtype of `values`."""
-    match node:
-        case Number(value):
-            return value
-        case Name():
+    """The value of `node`, entry by entry: by JAX if `values` has its arrays, else by NumPy.
+
+    Numbers stay weakly typed, so the result has the dtype of `values`.
+    """
+    return evaluate_all([node], values)[0]
+
+
+@np.errstate(all="ignore")
+def evaluate_all(nodes: Iterable[Expression], values: Mapping[Name, Any]) -> list[Any]:
+    """As `evaluate`. A part that several nodes share, such as a definition, is computed once."""
+    xp, known, nodes = namespace(list(values.values())), {}, list(nodes)
+
+    def value(node: Expression) -> Any:
+        if isinstance(node, Number):
+            return node.value
+        if isinstance(node, Name):
             return values[node]
-        case Sum(terms):
-            return reduce(add, (evaluate(term, values) for term in terms))
-        case Product(factors, divisors):
-            product = reduce(mul, (evaluate(factor, values) for factor in factors))
-            return reduce(jnp.divide, (evaluate(each, values) for each in divisors), product)
-        case Negation(operand):
-            return -evaluate(operand, values)
-        case Power(base, Number(exponent)) if exponent.is_integer() and abs(exponent) <= 1024:
-            # A Python integer selects repeated multiplication, which is fast and smooth at 0.
-            return jnp.asarray(evaluate(base, values)) ** int(exponent)
-        case Power(base, exponent):
-            return jnp.power(evaluate(base, values), evaluate(exponent, values))
-        case Call(function, arguments):
-            return FUNCTIONS[function][0](*(evaluate(each, values) for each in arguments))
+        if id(node) not in known:
+            known[id(node)] = _apply(xp, node, [value(child) for child in children(node)])
+        return known[id(node)]
+
+    return [value(node) for node in nodes]
+
+
+def _apply(xp: Any, node: Expression, parts: list[Any]) -> Any:
+    match node:
+        case Sum():
+            return reduce(add, parts)
+        case Product(factors):
+            return reduce(xp.divide, parts[len(factors) :], reduce(mul, parts[: len(factors)]))
+        case Negation():
+            return -parts[0]
+        case Power(_, Number(exponent)) if exponent.is_integer() and 0 < abs(exponent) <= 8:
+            product = reduce(mul, parts[:1] * int(abs(exponent)))  # fast, and smooth at 0
+            return product if exponent > 0 else xp.divide(1.0, product)
+        case Power(_, Number(exponent)) if exponent.is_integer() and abs(exponent) <= 1024:
+            return xp.power(parts[0], int(exponent))
+        case Power():
+            return xp.power(*parts)
+        case Call(function) if function in COMPARISONS:
+            one = xp.ones((), xp.result_type(*parts))
+            return getattr(xp, COMPARISONS[function])(*parts) * one
+        case Call(function) if function == CLIPPED_POWER:
+            return _clipped_power(xp, *parts)
+        case Call(function):
+            return getattr(xp, FUNCTIONS[function])(*parts)
+    raise TypeError(f"{node} has no value")
+
+
+def _clipped_power(xp: Any, base: Any, exponent: Any) -> Any:
+    outside = (base <= 0) & (exponent > 0) & (exponent != xp.round(exponent))
+    safe = xp.where(outside, 1, base)
+    is_root = isinstance(exponent, float) and exponent == 0.5
+    return xp.where(outside, 0, xp.sqrt(safe) if is_root else xp.power(safe, exponent))
 
 
 def to_text(node: Expression, digits: int | None = None) -> str:
@@ -169,6 +216,8 @@ def to_text(node: Expression, digits: int | None = None) -> str:
             return repr(value).removesuffix(".0") if digits is None else f"{value:.{digits}g}"
         case Name(name, primes, signal):
             return name + "'" * primes + "(t)" * signal
+        case Reading(symbol, time):
+            return f"{show(symbol)}({show(time)})"
         case Sum(terms):
             first, *rest = (show(term, Sum) for term in terms)
             return first + "".join(f" - {t[1:]}" if t[0] == "-" else f" + {t}" for t in rest)
@@ -180,5 +229,7 @@ def to_text(node: Expression, digits: int | None = None) -> str:
             return text[1:] if text[0] == "-" else f"-{text}"
         case Power(base, exponent):
             return "^".join(show(side, Sum, Product, Power, Negation) for side in (base, exponent))
+        case Call(function, (left, right)) if function in COMPARISONS:
+            return f"({show(left)} {function} {show(right)})"
         case Call(function, arguments):
             return f"{function}({', '.join(show(each) for each in arguments)})"

@@ -2,31 +2,46 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from jaxident.errors import unknown_name
-from jaxident.language.expression import Expression, Name, evaluate, names, to_text
-from jaxident.language.parser import parse_expression
+from jaxident.language.expression import (
+    Expression,
+    Name,
+    Reading,
+    evaluate,
+    names,
+    to_text,
+    walk,
+)
+from jaxident.language.parser import parse_expression, unknown_function
+from jaxident.language.statements import with_eulers_number
+from jaxident.numerics.backend import namespace
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed expression of named values, which JAX can trace and differentiate."""
+    """A parsed expression of named values, which NumPy can evaluate and JAX can trace."""
 
     expression: Expression
 
     @staticmethod
     def parse(text: str, allowed: Collection[str]) -> "Formula":
         expression = parse_expression(text)
+        expression = expression if "e" in allowed else with_eulers_number(expression)
+        for part in walk(expression):
+            if isinstance(part, Reading):
+                raise unknown_function(part.symbol)
         for name in names(expression):
             if to_text(name) not in allowed:
                 raise unknown_name(f"name in {text[:80]!r}:", to_text(name), allowed)
         return Formula(expression)
 
-    def __call__(self, values: Mapping[str, ArrayLike]) -> Array:
-        return jnp.asarray(evaluate(self.expression, {Name(k): v for k, v in values.items()}))
+    def __call__(self, values: Mapping[str, ArrayLike]) -> Any:
+        value = evaluate(self.expression, {Name(name): each for name, each in values.items()})
+        return namespace(value).asarray(value)
 
     def __str__(self) -> str:
         return to_text(self.expression)

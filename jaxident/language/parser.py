@@ -5,10 +5,10 @@ import re
 import unicodedata
 from typing import NamedTuple, NoReturn
 
-import numpy as np
-
 from jaxident.errors import InputError, unknown_name
 from jaxident.language.expression import (
+    BINARY,
+    COMPARISONS,
     FUNCTIONS,
     TIME,
     Call,
@@ -18,8 +18,9 @@ from jaxident.language.expression import (
     Number,
     Power,
     Product,
+    Reading,
     Sum,
-    children,
+    fold,
     to_text,
 )
 
@@ -29,15 +30,12 @@ MAX_NESTING = 40
 # What word processors and PDF files put in place of ASCII.
 _TYPOGRAPHY = str.maketrans(
     {"′": "'", "’": "'", "″": "''", "‴": "'''", "−": "-", "–": "-", "·": "*", "⋅": "*", "×": "*"}
-    | {"²": "^2", "³": "^3", "π": "pi"}
+    | {"²": "^2", "³": "^3", "π": "pi", "≤": "<=", "≥": ">="}
 )
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*'*)|(?P<mark>\*\*|\S)"
+    r"|(?P<name>[^\W\d]\w*'*)|(?P<mark>\*\*|[<>]=|\S)"
 )
-_NUMPY_NAMES = {"acos": "arccos", "asin": "arcsin", "atan": "arctan", "atan2": "arctan2"} | {
-    "ln": "log", "max": "maximum", "min": "minimum",
-}  # fmt: skip
 
 
 class _Token(NamedTuple):
@@ -53,7 +51,7 @@ def statements(text: str) -> list[str]:
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"The equation has {len(text):,} characters and the limit is {MAX_LENGTH:,}. "
-            "Give a model this large as a JAX function, with Model.from_features."
+            "Give a model this large as a JAX function, with Model.from_functions."
         )
     text = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
     parts = (part for line in text.splitlines() for part in line.partition("#")[0].split(";"))
@@ -102,19 +100,28 @@ class _Parser:
         elif self.next.text == ",":
             self.fail("unexpected ','; write decimals with a point, and ';' between equations")
         else:
-            self.fail(f"unexpected {self.next.text!r}; the operators are + - * / ^")
+            self.fail(f"unexpected {self.next.text!r}; the operators are + - * / ^ < >")
 
     def whole(self) -> Expression:
-        node = self.sum()
+        node = self.comparison()
         self.close("")
         return node
+
+    def comparison(self) -> Expression:
+        """As in Python, `a < t < b` holds where both parts do."""
+        left, tests = self.sum(), []
+        while mark := self.take(*COMPARISONS):
+            right = self.sum()
+            tests.append(fold(Call(mark, (left, right))))
+            left = right
+        return left if not tests else tests[0] if len(tests) == 1 else fold(Product(tuple(tests)))
 
     def sum(self) -> Expression:
         terms = [self.product()]
         while mark := self.take("+", "-"):
             term = self.product()
-            terms.append(term if mark == "+" else _fold(Negation(term)))
-        return terms[0] if len(terms) == 1 else _fold(Sum(tuple(terms)))
+            terms.append(term if mark == "+" else fold(Negation(term)))
+        return terms[0] if len(terms) == 1 else fold(Sum(tuple(terms)))
 
     def product(self) -> Expression:
         factors, divisors = [self.signed()], []
@@ -124,25 +131,25 @@ class _Parser:
             self.fail("it divides by zero")
         if len(factors) == 1 and not divisors:
             return factors[0]
-        return _fold(Product(tuple(factors), tuple(divisors)))
+        return fold(Product(tuple(factors), tuple(divisors)))
 
     def signed(self) -> Expression:
         self.depth += 1
         if self.depth > MAX_NESTING:
             self.fail(f"it is nested more than {MAX_NESTING} deep; remove some brackets")
         if mark := self.take("+", "-"):
-            node = self.signed() if mark == "+" else _fold(Negation(self.signed()))
+            node = self.signed() if mark == "+" else fold(Negation(self.signed()))
         else:
             node = self.atom()
             if self.take("^", "**"):
-                node = _fold(Power(node, self.signed()))
+                node = fold(Power(node, self.signed()))
         self.depth -= 1
         return node
 
     def atom(self) -> Expression:
         token = self.next
         if self.take("("):
-            node = self.sum()
+            node = self.comparison()
             self.close(")")
             return node
         if token.kind == "number":
@@ -168,34 +175,18 @@ class _Parser:
             arguments.append(self.sum())
         self.close(")")
         if name in FUNCTIONS and not primes:
-            if len(arguments) != FUNCTIONS[name][1]:
-                self.fail(f"{name} takes {FUNCTIONS[name][1]} argument(s)")
-            return _fold(Call(name, tuple(arguments)))
-        if arguments == [TIME] and name not in ("t", "pi", *FUNCTIONS):
+            if len(arguments) != (count := 2 if name in BINARY else 1):
+                self.fail(f"{name} takes {count} argument(s)")
+            return fold(Call(name, tuple(arguments)))
+        if len(arguments) > 1 or name in ("t", "pi", *FUNCTIONS):
+            raise unknown_function(Name(name, primes))
+        if arguments == [TIME]:
             return Name(name, primes, signal=True)
-        raise InputError(
-            f"{unknown_name('function', name + primes * chr(39), FUNCTIONS)} "
-            f"To multiply, write {name}*(...); a measured input is written u(t)."
-        )
+        return Reading(Name(name, primes), arguments[0])
 
 
-def _fold(node: Expression) -> Expression:
-    """Replace an operation on numbers by its result, in float64 whatever JAX is set to."""
-    values = [child.value for child in children(node) if isinstance(child, Number)]
-    if len(values) < len(children(node)):
-        return node
-    with np.errstate(all="ignore"):
-        match node:
-            case Sum():
-                value = np.sum(values)
-            case Product(factors):
-                value = np.prod(values[: len(factors)]) / np.prod(values[len(factors) :])
-            case Power():
-                value = np.power(values[0], values[1])
-            case Call(function):
-                value = getattr(np, _NUMPY_NAMES.get(function, function))(*values)
-            case _:
-                value = -values[0]
-    if not math.isfinite(value):
-        raise InputError(f"The constant {to_text(node)[:80]} is not a finite number. Correct it.")
-    return Number(float(value))
+def unknown_function(symbol: Name) -> InputError:
+    return InputError(
+        f"{unknown_name('function', to_text(symbol), FUNCTIONS)} To multiply, write "
+        f"{symbol.name}*(...); a measured input is written u(t), or u(t - L) if delayed."
+    )

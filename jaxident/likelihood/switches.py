@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxident.language.expression import Call, Expression, Name, Product, map_children, names
-from jaxident.model import Model
+from jaxident.model.model import Model, from_equations
 
 
 @lru_cache(maxsize=256)
@@ -31,10 +31,14 @@ def round_switches(model: Model) -> tuple[Model, Callable[[Array, Array, Array],
     if equations is None or not widths:
         return model, lambda state, inputs, t: state[:0]
     inputs = (*model.inputs, *(width.name for width in widths.values()))
-    smooth = replace(equations, inputs=inputs, terms=terms)
+    smooth = replace(
+        equations, inputs=inputs, terms=terms, signals={Name(n, signal=True): None for n in inputs}
+    )
     arguments = replace(equations, terms=tuple((0, None, node) for node in widths))
 
     def switches(state: Array, inputs: Array, t: Array) -> Array:
-        return jnp.stack([value for _, _, value in arguments(state, inputs, t)])
+        return jnp.stack(
+            [value for _, _, value in from_equations(arguments).terms(state, inputs, t)]
+        )
 
-    return Model(model.outputs, model.orders, model.parameters, inputs, smooth), switches
+    return from_equations(smooth), switches

@@ -1,45 +1,108 @@
-"""The model: differential equations that are linear in their parameters."""
+"""The model: rates, observations and an initial state, each a function of the parameters."""
 
-import inspect
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import accumulate
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxident.errors import InputError
-from jaxident.language.equations import MAX_ORDER, Equations, Term, parse_equations
-from jaxident.language.expression import Name, Number, substitute, to_text
+from jaxident.errors import InputError, unknown_name
+from jaxident.language.equations import (
+    MAX_ORDER,
+    Equations,
+    Signal,
+    Term,
+    parse_equations,
+    with_values,
+)
+from jaxident.language.expression import Name, Number, evaluate_all, to_text
+from jaxident.model.dynamics import Features, Functions, HeldFeatures, Text, rates_from_terms
+from jaxident.numerics.backend import namespace
+from jaxident.numerics.checks import finite_number
 
 State = Float[Array, " states"]
 Inputs = Float[Array, " inputs"]
 Params = Float[Array, " parameters"]
+Names = str | Sequence[str]
 
 
 class Model(eqx.Module):
-    """`y^(m) = known + features @ params` for each output `y`, of order `m`.
+    """Differential equations for some `variables`, of which the `outputs` are measured.
 
-    The state lists each output with its derivatives below its order: for `x'' = ...; y' = ...`
-    it is `(x, x', y)`. A model holds no arrays, so it passes through `jit` and `vmap` freely.
-    Build one with `Model.parse` or `Model.from_features`.
+    The state lists each variable with its derivatives below its order: for `x'' = ...; y' = ...`
+    it is `(x, x', y)`. An output is a variable or an observation. A model holds no arrays, so it
+    passes through `jit` and `vmap` freely. Build one with `Model.parse`, `Model.from_functions`
+    or `Model.from_features`.
     """
 
     outputs: tuple[str, ...] = eqx.field(static=True)
     orders: tuple[int, ...] = eqx.field(static=True)
     parameters: tuple[str, ...] = eqx.field(static=True)
     inputs: tuple[str, ...] = eqx.field(static=True)
-    # (state, inputs, t) to the terms that are not identically zero.
-    _terms: Callable[[Any, Any, Any], list[Term]] = eqx.field(static=True, repr=False)
+    variables: tuple[str, ...] = eqx.field(static=True)
+    dynamics: Text | Functions | Features | HeldFeatures = eqx.field(static=True, repr=False)
 
     @staticmethod
-    def parse(text: str) -> "Model":
-        """Read equations such as `"x'' = a*x + b*u(t)"`. Parameters keep their written order."""
-        parsed = parse_equations(text)
-        return Model(parsed.outputs, parsed.orders, parsed.parameters, parsed.inputs, parsed)
+    def parse(text: str, *, measured: Names | None = None) -> "Model":
+        """Read `text`, such as `"m*x'' + k*x = u(t)"`. Parameters keep their written order.
+
+        `measured` names the outputs, which are by default the variables.
+        """
+        return from_equations(parse_equations(text)).measuring(measured)
+
+    @staticmethod
+    def from_functions(
+        rates: Callable[..., Any],
+        states: Names,
+        parameters: Names,
+        *,
+        inputs: Names = (),
+        observations: Mapping[str, Callable[..., Any]] | None = None,
+        initial: Mapping[str, float | Callable[..., Any]] | None = None,
+        start_time: float = 0.0,
+        delays: Mapping[str, str | float] | None = None,
+        measured: Names | None = None,
+    ) -> "Model":
+        """A first-order system of JAX functions, which take arrays in the order of the names.
+
+        `rates(params, state, inputs, t)` returns the derivative of each of `states`. `parameters`
+        and `inputs` name the entries of the other arrays. `observations` maps a name to a function
+        of the same arguments. `initial` maps a state to its value at `start_time`: a number or a
+        function `(params, inputs)`. `delays` maps an input to its delay: a number or the name of
+        a parameter. `measured` names the outputs, which are by default the states.
+        """
+        states, parameters, inputs = map(_names, (states, parameters, inputs))
+        observations, initial, delays = (dict(m or {}) for m in (observations, initial, delays))
+        _check_distinct(*states, *observations, *inputs, *parameters)
+        _check_known("state in initial:", initial, states)
+        _check_known("input in delays:", delays, inputs)
+        _check_known("parameter", (v for v in delays.values() if isinstance(v, str)), parameters)
+        lags = (delays.get(name, 0.0) for name in inputs)
+        lags = (
+            Name(v) if isinstance(v, str) else Number(finite_number("A delay", v)) for v in lags
+        )
+        functions = Functions(
+            rates,
+            states,
+            tuple(observations.items()),
+            tuple(
+                (name, value if callable(value) else finite_number(f"initial[{name!r}]", value))
+                for name, value in initial.items()
+            ),
+            finite_number("start_time", start_time) if initial else None,
+            tuple(map(Signal, inputs, lags)),
+        )
+        model = Model(states, (1,) * len(states), parameters, inputs, states, functions)
+        point = _shapes(len(parameters), len(states), len(inputs))
+        jax.eval_shape(functions.rates, *point)
+        jax.eval_shape(functions.initial, *point)
+        jax.eval_shape(lambda *point: functions.observe(model.observables, *point), *point)
+        return model.measuring(measured)
 
     @staticmethod
     def from_features(
@@ -47,142 +110,257 @@ class Model(eqx.Module):
         order: int | Sequence[int],
         *,
         parameters: Sequence[str] | None = None,
-        outputs: str | Sequence[str] = "x",
-        inputs: str | Sequence[str] = (),
+        outputs: Names = "x",
+        inputs: Names = (),
         known: Callable[..., Any] | None = None,
     ) -> "Model":
-        """Wrap a JAX feature function, the paper's phi.
+        """`y^(order) = known + features @ params` for each of `outputs`: the paper's form.
 
         `features(state)` or `features(state, inputs, t)` returns an array shaped
         `(outputs, parameters)`, or `(parameters,)` for one output. `known`, called the same way,
-        returns each output's term without a parameter. Parameters default to `theta1, theta2, ...`.
+        returns each output's term without a parameter. `inputs` names the measured inputs, and
+        `parameters` default to `theta1, theta2, ...`.
         """
-        outputs, inputs = ((n,) if isinstance(n, str) else tuple(n) for n in (outputs, inputs))
+        outputs, inputs = _names(outputs), _names(inputs)
         orders = tuple(order) if isinstance(order, Sequence) else (order,) * len(outputs)
         if len(orders) != len(outputs) or not all(m in range(1, MAX_ORDER + 1) for m in orders):
             raise InputError(
                 f"order is {order!r} and outputs is {outputs!r}. Name each output, and give it a "
                 f"whole order from 1 to {MAX_ORDER}."
             )
-        orders = tuple(int(m) for m in orders)
-        terms = _FunctionTerms(features, known, len(outputs))
-        shapes = [
-            jax.ShapeDtypeStruct(s, jnp.float32) for s in ((sum(orders),), (len(inputs),), ())
-        ]
-        count = jax.eval_shape(terms.matrix, *shapes).shape[1]
+        orders, terms = tuple(int(m) for m in orders), Features(features, known, len(outputs))
+        count = jax.eval_shape(terms.matrix, *_shapes(sum(orders), len(inputs))).shape[1]
         names = tuple(parameters or (f"theta{i + 1}" for i in range(count)))
         if len(names) != count:
             raise InputError(f"There are {count} features but {len(names)} names in parameters.")
-        every = ("t", *outputs, *inputs, *names)
-        if len(set(every)) < len(every):
-            raise InputError(f"Names must differ from each other and from t, but are {every[1:]}.")
-        return Model(outputs, orders, names, inputs, terms)
+        _check_distinct(*outputs, *inputs, *names)
+        return Model(outputs, orders, names, inputs, outputs, terms)
+
+    def measuring(self, measured: Names | None) -> "Model":
+        """The same model with other outputs, each a variable or an observation."""
+        if measured is None:
+            return self
+        if not isinstance(measured, str | list | tuple) or not measured:
+            raise InputError(f'measured must list names, such as ["x"], not {measured!r}.')
+        _check_known("state or observation to measure:", _names(measured), self.observables)
+        return dataclasses.replace(self, outputs=tuple(dict.fromkeys(_names(measured))))
 
     @property
     def equations(self) -> Equations | None:
-        return self._terms if isinstance(self._terms, Equations) else None
+        return self.dynamics.equations if isinstance(self.dynamics, Text) else None
 
     @property
     def text(self) -> str | None:
-        """The equations as written, or `None` for a feature function."""
+        """The equations as written, or `None` for a model of functions."""
         return None if self.equations is None else self.equations.text
 
     @property
     def states(self) -> tuple[str, ...]:
         """The name of each entry of the state."""
-        pairs = zip(self.outputs, self.orders, strict=True)
-        return tuple(output + "'" * primes for output, order in pairs for primes in range(order))
+        pairs = zip(self.variables, self.orders, strict=True)
+        return tuple(name + "'" * primes for name, order in pairs for primes in range(order))
+
+    @property
+    def observables(self) -> tuple[str, ...]:
+        """The names that may be measured: the variables, then the observations."""
+        if isinstance(self.dynamics, Functions):
+            return (*self.variables, *(name for name, _ in self.dynamics.observations))
+        return self.variables if self.equations is None else tuple(self.equations.observables)
+
+    @property
+    def hidden(self) -> tuple[str, ...]:
+        """The variables that are not outputs."""
+        return tuple(name for name in self.variables if name not in self.outputs)
 
     @property
     def output_indices(self) -> tuple[int, ...]:
-        """Where each output sits in the state."""
+        """Where each variable sits in the state. In a linear model those are the outputs."""
         return tuple(accumulate(self.orders[:-1], initial=0))
 
-    def terms(self, state: State, inputs: Inputs, t: ArrayLike) -> list[Term]:
+    @property
+    def signals(self) -> tuple[Signal, ...]:
+        """The readings of inputs that the functions take. Without delays they are the inputs."""
+        if isinstance(self.dynamics, Functions):
+            return self.dynamics.signals
+        equations = self.equations
+        return tuple(equations.signals.values() if equations else map(Signal, self.inputs))
+
+    @property
+    def start_time(self) -> float | None:
+        """When the initial conditions apply, or `None` if there are none."""
+        return getattr(self.equations or self.dynamics, "start_time", None)
+
+    @property
+    def given_states(self) -> tuple[str, ...]:
+        """The states that have an initial condition."""
+        if isinstance(self.dynamics, Functions):
+            return tuple(name for name, _ in self.dynamics.conditions)
+        return tuple(map(to_text, self.equations.initial)) if self.equations else ()
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it has the paper's form: linear in its parameters, and fully measured."""
+        return self._beyond_linear() is None
+
+    def require_linear(self, what: str) -> None:
+        if reason := self._beyond_linear():
+            raise InputError(
+                f"{what} needs equations that are linear in their parameters, with every state "
+                f"measured, but {reason}. Use the default method, or Refined() in a batch: they "
+                "take any model."
+            )
+
+    def terms(self, state: Any, inputs: Any, t: ArrayLike) -> list[Term]:
         """`(output, parameter, value)` for each term; a known term has parameter `None`."""
-        dtype = jnp.result_type(state[0])
-        listed = self._terms(state, inputs, t)
-        return [(row, column, jnp.asarray(value, dtype)) for row, column, value in listed]
+        if isinstance(self.dynamics, Functions) or (self.equations and not self.equations.terms):
+            self.require_linear("A feature matrix")
+        assert not isinstance(self.dynamics, Functions)
+        listed = self.dynamics.terms(state, inputs, t)
+        xp = namespace(state, [value for _, _, value in listed])
+        dtype = xp.result_type(state[0], 0.0)
+        return [(row, column, xp.asarray(value, dtype)) for row, column, value in listed]
 
     def features(
         self, state: State, inputs: Inputs, t: ArrayLike
     ) -> tuple[Float[Array, " outputs"], Float[Array, "outputs parameters"]]:
-        """The known terms and the feature matrix at one instant."""
+        """A linear model's known terms and feature matrix, at the `state` and `inputs` of `t`."""
         values = {(row, column): value for row, column, value in self.terms(state, inputs, t)}
-        zero = jnp.zeros_like(state[0])
-        rows, columns = range(len(self.outputs)), range(len(self.parameters))
+        zero = jnp.zeros_like(state[0], jnp.result_type(state[0], 0.0))
+        rows, columns = range(len(self.variables)), range(len(self.parameters))
         known = jnp.array([values.get((row, None), zero) for row in rows], zero.dtype)
         matrix = [[values.get((row, column), zero) for column in columns] for row in rows]
         return known, jnp.array(matrix, zero.dtype)
 
-    def highest(
-        self, params: Params, state: State, inputs: Inputs, t: ArrayLike
-    ) -> Float[Array, " outputs"]:
-        """The right sides: each output's highest derivative."""
-        return jnp.stack(self._right_sides(params, state, inputs, t))
+    def rates(self, params: Any, state: Any, signals: Any, t: ArrayLike) -> list[Any]:
+        """The derivative of each state, as a list. Text takes arrays of points too."""
+        if isinstance(self.dynamics, Text | Functions):
+            return self.dynamics.rates(params, state, signals, t)
+        return rates_from_terms(self.terms(state, signals, t), self.orders, params, state)
 
     def vector_field(self, params: Params, state: State, inputs: Inputs, t: ArrayLike) -> State:
-        """The time derivative of the state."""
-        sides = self._right_sides(params, state, inputs, t)
-        rates = []
-        for first, order, side in zip(self.output_indices, self.orders, sides, strict=True):
-            rates += [*(state[first + d] for d in range(1, order)), side]
-        return jnp.stack(rates)
+        """The time derivative of `state` under `params`, given the `inputs` at time `t`.
+
+        Where inputs are delayed, give the values that `read_inputs` returns.
+        """
+        return _stacked(self.rates(params, state, inputs, t), state)
+
+    def highest(
+        self, params: Params, state: State, inputs: Inputs, t: ArrayLike
+    ) -> Float[Array, " variables"]:
+        """Each variable's highest derivative. The arguments are those of `vector_field`."""
+        rates = self.rates(params, state, inputs, t)
+        return _stacked([rates[end - 1] for end in accumulate(self.orders)], state)
+
+    def observations(self, names: tuple[str, ...], *point: Any) -> list[Any]:
+        """The named `observables` at `(params, state, signals, t)`, as a list."""
+        if isinstance(self.dynamics, Text | Functions):
+            return self.dynamics.observe(names, *point)
+        return [point[1][self.states.index(name)] for name in names]
+
+    def observe(
+        self, params: Params, state: State, inputs: Inputs, t: ArrayLike
+    ) -> Float[Array, " outputs"]:
+        """The outputs. The arguments are those of `vector_field`."""
+        return _stacked(self.observations(self.outputs, params, state, inputs, t), state)
+
+    def initial_state(self, params: Any, state: Any, signals: Any, t: ArrayLike) -> list[Any]:
+        """The entries of `state`, with the initial conditions in place of those that have one."""
+        given = {}
+        if isinstance(self.dynamics, Text | Functions):
+            given = self.dynamics.initial(params, state, signals, t)
+        return [given.get(index, state[index]) for index in range(sum(self.orders))]
+
+    def delays(self, params: Any) -> list[Any]:
+        """The delay of each of the `signals`."""
+        values = {Name(name): params[i] for i, name in enumerate(self.parameters)}
+        return evaluate_all((signal.delay for signal in self.signals), values)
+
+    def read_inputs(self, params: Params, inputs: Callable[[Any], Any] | None, t: Any) -> Inputs:
+        """What the model needs at time `t` of `inputs`, a function of time, under `params`."""
+        if inputs is None or not self.signals:
+            return jnp.zeros(0, jnp.result_type(t))
+        if self.signals == tuple(map(Signal, self.inputs)):
+            return jnp.atleast_1d(inputs(t))
+        times = (
+            s.moves * t - lag for s, lag in zip(self.signals, self.delays(params), strict=True)
+        )
+        columns = (self.inputs.index(signal.input) for signal in self.signals)
+        return jnp.stack(
+            [jnp.atleast_1d(inputs(at))[i] for at, i in zip(times, columns, strict=True)]
+        )
 
     def describe(self, params: Sequence[float] | None = None, digits: int = 6) -> list[str]:
-        """One line for each equation, with `params` in place of the names if given."""
-        lefts = [to_text(Name(*pair)) for pair in zip(self.outputs, self.orders, strict=True)]
+        """One line for each statement, with any `params`, to so many `digits`, for the names."""
         values = {} if params is None else dict(zip(self.parameters, params, strict=True))
-        if self.equations is None:
-            shown = [f"{v:.{digits}g}" for v in values.values()] or self.parameters
-            return [f"{left} = [{', '.join(shown)}] . phi" for left in lefts]
-        numbers = {Name(name): Number(float(value)) for name, value in values.items()}
-        sides = (substitute(side, lambda n: numbers.get(n, n)) for side in self.equations.sides)
-        return [f"{a} = {to_text(b, digits)}" for a, b in zip(lefts, sides, strict=True)]
+        if self.equations is not None:
+            return [each.to_text(values, digits) for each in self.equations.statements]
+        shown = ", ".join([f"{v:.{digits}g}" for v in values.values()] or self.parameters)
+        right = f"f({shown})" if isinstance(self.dynamics, Functions) else f"[{shown}] . phi"
+        return [f"{to_text(name)} = {right}" for name in map(Name, self.variables, self.orders)]
 
-    def _right_sides(
-        self, params: Params, state: State, inputs: Inputs, t: ArrayLike
-    ) -> list[Float[Array, ""]]:
-        parts: list[list[Array]] = [[] for _ in self.outputs]
-        for row, column, value in self.terms(state, inputs, t):
-            parts[row].append(value if column is None else params[column] * value)
-        return [sum(rest, first) for first, *rest in parts]
-
-
-def as_model(model: "str | Model") -> Model:
-    return model if isinstance(model, Model) else Model.parse(model)
-
-
-@dataclass(frozen=True)
-class _FunctionTerms:
-    features: Callable[..., Any]
-    known: Callable[..., Any] | None
-    outputs: int
-
-    def matrix(self, state: Any, inputs: Any, t: Any) -> Float[Array, "outputs parameters"]:
-        matrix = jnp.atleast_2d(_call(self.features, state, inputs, t))
-        if matrix.ndim != 2 or len(matrix) != self.outputs:
-            raise InputError(
-                f"The feature function returns shape {matrix.shape}, "
-                f"but must return one row for each of the {self.outputs} output(s)."
-            )
-        return matrix
-
-    def __call__(self, state: Any, inputs: Any, t: Any) -> list[Term]:
-        matrix = self.matrix(state, inputs, t)
-        rows, columns = map(range, matrix.shape)
-        terms: list[Term] = [(i, j, matrix[i, j]) for i in rows for j in columns]
-        if self.known is not None:
-            known = _call(self.known, state, inputs, t).reshape(self.outputs)
-            terms += [(i, None, known[i]) for i in rows]
-        return terms
+    def _beyond_linear(self) -> str | None:
+        if isinstance(self.dynamics, Functions):
+            return "this model is given as functions"
+        if self.equations and not self.equations.terms:
+            return "a parameter enters nonlinearly"
+        if self.hidden:
+            return f"{self.hidden[0]} is not measured"
+        if self.outputs != self.variables:
+            return "the outputs are not just the states, in their order"
+        if self.given_states:
+            return "the text gives an initial condition"
+        if self.signals != tuple(map(Signal, self.inputs)):
+            return "an input is read at another time than t"
+        used = {column for _, column, _ in self.equations.terms or ()} if self.equations else None
+        if used is not None and len(used - {None}) < len(self.parameters):
+            return "a parameter stands only in an observation"
+        return None
 
 
-def _call(function: Callable[..., Any], state: Any, inputs: Any, t: Any) -> Array:
-    arguments = (jnp.asarray(state), jnp.asarray(inputs), t)
-    try:
-        inspect.signature(function).bind(state)
-        arguments = arguments[:1]
-    except TypeError:
-        pass
-    return jnp.asarray(function(*arguments))
+def from_equations(parsed: Equations) -> Model:
+    variables = parsed.variables
+    return Model(
+        variables, parsed.orders, parsed.parameters, parsed.inputs, variables, Text(parsed)
+    )
+
+
+def as_model(model: "str | Model", fixed: Collection[str] = ()) -> Model:
+    """`fixed` names the parameters that will be given values, since `e` or `dt` may be."""
+    return model if isinstance(model, Model) else from_equations(parse_equations(model, fixed))
+
+
+def fix(model: Model, values: Mapping[str, float]) -> Model:
+    """A text or a feature function with `values` built in. Other parameters keep their order."""
+    if not values:
+        return model
+    if model.equations is not None:
+        return Model.parse(with_values(model.equations, values), measured=model.outputs)
+    assert isinstance(model.dynamics, Features | HeldFeatures)
+    held = tuple((model.parameters.index(name), value) for name, value in values.items())
+    free = tuple(name for name in model.parameters if name not in values)
+    return dataclasses.replace(model, parameters=free, dynamics=HeldFeatures(model.dynamics, held))
+
+
+def _names(names: Names) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def _check_distinct(*names: str) -> None:
+    if len({"t", *names}) <= len(names):
+        raise InputError(f"Names must differ from each other and from t, but are {names}.")
+
+
+def _check_known(kind: str, names: Any, choices: Sequence[str]) -> None:
+    for name in names:
+        if name not in choices:
+            raise unknown_name(kind, name, choices)
+
+
+def _shapes(*sizes: int) -> list[jax.ShapeDtypeStruct]:
+    """Vectors of these sizes, and a time."""
+    return [jax.ShapeDtypeStruct(shape, np.float32) for shape in (*((n,) for n in sizes), ())]
+
+
+def _stacked(values: list[Any], like: Any) -> Array:
+    dtype = jnp.result_type(like[0], *values, 0.0)
+    return jnp.stack([jnp.asarray(value, dtype) for value in values])

@@ -7,9 +7,9 @@ from functools import lru_cache
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxident.language.equations import Equations
+from jaxident.language.equations import Signal
 from jaxident.language.expression import TIME, Expression, Name, evaluate, map_children, names
-from jaxident.model.model import Model
+from jaxident.model.model import Model, from_equations
 
 
 @lru_cache(maxsize=256)
@@ -30,12 +30,14 @@ def separate_signals(model: Model) -> tuple[Model, Callable[[Array, Array], Arra
             return parts.setdefault(node, Name(f"signal{len(parts)}", signal=True))
         return map_children(node, lift)
 
-    terms = tuple((row, column, lift(node)) for row, column, node in equations.terms)
+    terms = tuple((row, column, lift(node)) for row, column, node in equations.terms or ())
     inputs = tuple(name.name for name in parts.values())
-    lifted: Equations = replace(equations, inputs=inputs, terms=terms)
+    readings = {name: Signal(name.name) for name in parts.values()}
+    sides = tuple(map(lift, equations.sides))
+    lifted = replace(equations, inputs=inputs, signals=readings, terms=terms, sides=sides)
 
     def signals(inputs: Array, t: Array) -> Array:
         values = {Name(name, signal=True): inputs[i] for i, name in enumerate(model.inputs)}
         return jnp.stack([evaluate(part, values | {TIME: t}) for part in parts])
 
-    return Model(model.outputs, model.orders, model.parameters, inputs, lifted), signals
+    return from_equations(lifted), signals

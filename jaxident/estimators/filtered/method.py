@@ -74,6 +74,7 @@ class FilterMethod(Estimator):
     def rule(self) -> Rule: ...
 
     def estimate(self, model: Model, record: Record) -> Estimate:
+        model.require_linear(f"The method {self.name}")
         if not self.design(model).is_open:
             return _estimate(self, model, record)
         if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(record)):
@@ -97,6 +98,7 @@ class FilterMethod(Estimator):
         return cautions(survey, tuned.design(model), tuned.rule(), estimate)
 
     def _tuned(self, model: Model, record: Record) -> tuple[Self, Survey]:
+        model.require_linear(f"The method {self.name}")
         design = self.design(model)
         survey = Survey(model, record, design, self._noise(model))
         if not design.is_open:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxident.language.formula import Formula
+from jaxident.model import Model
 from jaxident.simulation import System
 from jaxident.studies.specification.methods import Method, WeightFormula
 from jaxident.studies.specification.study import Study, methods
@@ -110,6 +111,9 @@ def _plain(value: Any, opaque: list[Any]) -> Any:
         return str(getattr(value, "formula", value))
     if isinstance(value, System):
         return plain(system_table(value))
+    if isinstance(value, Model):  # under the keys that stored studies have
+        names = ("outputs", "orders", "parameters", "inputs")
+        return plain({name: getattr(value, name) for name in names} | {"_terms": value.dynamics})
     if isinstance(value, Method):
         settings = _fields(value.kind) if not isinstance(value.kind, type) else value.settings
         return plain(

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxident as ji
 from jaxident.language.formula import Formula
-from jaxident.model.fixing import fix
+from jaxident.model.model import fix
 
 MIXED = "x'' = a*x - b*x'*y + sin(t) + c*u(t)^2\ny' = -b*y + x/2  # b is shared"
 
@@ -81,24 +81,25 @@ def test_text_and_its_printed_form_have_the_value_of_plain_arithmetic(expression
 
 
 @pytest.mark.parametrize(
-    ("term", "rewrite"),
-    [("k/m*x", "p1*x"), ("a*sin(w*t)", "a*sin(2*t)"), ("k*(x - c)", "k*x - p1"), ("x^n", "x^2")],
-)
-def test_a_nonlinear_term_is_refused_with_a_rewrite_that_parses(term, rewrite):
-    with pytest.raises(ji.InputError, match="not linear") as refusal:
-        ji.Model.parse(f"x'' = b*x' + {term}")
-    assert f"Write it as {rewrite}," in str(refusal.value)
-    assert "b" in ji.Model.parse(f"x'' = b*x' + {rewrite}").parameters
-
-
-@pytest.mark.parametrize(
     ("text", "cause"),
     [
         ("", "empty"),
         ("x = a*x", "primes"),
-        ("dx/dt = a*x", "Write x'"),
-        ("m*x'' = k*x", "Solve for it"),
-        ("x' = a*x'", "cannot be on a right side"),
+        ("a = b; b = a; x' = a", r'In "b = a".*cycle \(a -> b -> a\). Solve'),
+        ("x'' + y'' = x; 2*x'' + 2*y'' = y", "x'' \\+ y'' = x.*mass matrix is singular"),
+        ("m = 0; m*x'' = x", "singular|no highest"),
+        ("x'^2 = a*x", "not linear in the highest"),
+        ("x' = v; x'' = -x", "two equations"),
+        ("x' = a*x; x + y = 1", 'In "x \\+ y = 1".*make the line a definition'),
+        ("x' = a*x(t - 1)", "only an input can be delayed"),
+        ("x' = r(1 - x)", r"write r\*"),
+        ("x' = e*e^t", "Euler"),
+        ("x' = a; a = 1; a = 2", "repeats"),
+        ("x' = a; y(0) = 1", "Unknown state 'y'"),
+        ("x'' = a; x(0) = 1; x'(1) = 0", "at t = 0"),
+        ("x' = a; y' = a; x(0) = y(0); y(0) = x(0)", "cycle"),
+        ("x' = d0; " + "; ".join(f"d{i} = d{i + 1}*d{i + 1}" for i in range(25)), "limit"),
+        ("x' = d0; " + "; ".join(f"d{i} = d{i + 1} + x" for i in range(900)), "too deeply"),
         ("x' = a*y'", "y has no equation"),
         ("x' = a*x; x' = b", "two equations"),
         ("x' = 2 x", r"write \*"),

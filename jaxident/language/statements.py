@@ -1,0 +1,158 @@
+"""A model's text as statements, with the textbook's spellings turned into one."""
+
+import re
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Literal
+
+from jaxident.errors import InputError
+from jaxident.language.expression import (
+    Call,
+    Expression,
+    Name,
+    Number,
+    Power,
+    Reading,
+    fold,
+    map_children,
+    names,
+    substitute,
+    to_text,
+    walk,
+)
+from jaxident.language.parser import parse_expression, statements
+
+_EQUALS = re.compile(r"(?<![<>])=")
+# dx/dt, d(x)/dt, d2x/dt2 and d^2x/dt^2
+_LEIBNIZ = re.compile(
+    r"(?<![\w.])d(?:(?:\^|\*\*)?(?P<order>[2-9]) ?)?(?P<open>\()?(?P<name>[^\W\d]\w*)(?(open)\))"
+    r"\s*/\s*dt(?(order)(?:\^|\*\*)?(?P=order))(?![\w(])"
+)
+_PRIMED = re.compile(r"([^\W\d]\w*)'")
+_PLAIN = re.compile(r"\s*([^\W\d]\w*)\s*(\(\s*t\s*\)\s*)?")
+_E = Name("e")
+
+
+@dataclass(frozen=True)
+class Statement:
+    """`left = right`. Spacing and spelling, which only `line` keeps, do not count in comparison."""
+
+    kind: Literal["equation", "definition", "initial condition"]
+    left: Expression
+    right: Expression
+    line: str = field(compare=False)
+
+    def to_text(self, values: Mapping[str, float], digits: int | None = None) -> str:
+        numbers = {Name(name): Number(float(value)) for name, value in values.items()}
+        sides = (substitute(side, numbers) for side in (self.left, self.right))
+        return " = ".join(to_text(side, digits) for side in sides)
+
+
+@contextmanager
+def quoting(line: str) -> Iterator[None]:
+    """Errors raised within name `line`."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith('In "'):
+            raise
+        raise InputError(f'In "{line[:100]}": {error}') from None
+
+
+def read_statements(text: str, fixed: Collection[str] = ()) -> tuple[Statement, ...]:
+    """`fixed` names the parameters that have values, since `e` or `dt` may be among them."""
+    lines = statements(text)
+    if not lines:
+        raise InputError("The equation is empty. Write one such as \"x'' = a*x + b*x'\".")
+    pairs = [_sides(line) for line in lines]
+    defined = {match[1] for left, _ in pairs if (match := _PLAIN.fullmatch(left))}
+    if "dt" not in {*fixed, *defined}:
+        pairs = _with_primes(pairs)
+    states = {name for pair in pairs for side in pair for name in _PRIMED.findall(side)}
+
+    parsed = []
+    for line, pair in zip(lines, pairs, strict=True):
+        with quoting(line):
+            left, right = map(parse_expression, pair)
+        kind = _kind(left, right, states)
+        if kind == "definition":
+            left = _without_time(left, defined)
+        parsed.append((kind, left, right, line))
+    internal = states | {
+        left.name for kind, left, _, _ in parsed if kind == "definition" and isinstance(left, Name)
+    }
+    found = [
+        Statement(kind, _without_time(left, internal), _without_time(right, internal), line)
+        for kind, left, right, line in parsed
+    ]
+    return tuple(found if "e" in {*fixed, *internal} else _with_exponentials(found))
+
+
+def with_eulers_number(node: Expression) -> Expression:
+    """`e^x` as `exp(x)`."""
+    if isinstance(node, Power) and node.base == _E:
+        return fold(Call("exp", (with_eulers_number(node.exponent),)))
+    return map_children(node, with_eulers_number)
+
+
+def _sides(line: str) -> tuple[str, str]:
+    left, *right = _EQUALS.split(line.replace('"', "''"))
+    if len(right) != 1 or not left.strip() or not right[0].strip():
+        raise InputError(
+            f"{line[:80]!r} needs one '=' with text on both sides, as in \"x'' = a*x + b*x'\". "
+            "Put ';' between equations."
+        )
+    return left, right[0]
+
+
+def _with_primes(pairs: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """Rewrite Leibniz's notation for each state: a name that some equation differentiates."""
+    states = {name for pair in pairs for side in pair for name in _PRIMED.findall(side)}
+    for left, right in pairs:
+        subject = left if _LEIBNIZ.search(left) or _PRIMED.search(left) else right
+        states |= {match["name"] for match in _LEIBNIZ.finditer(subject)}
+
+    def primed(match: re.Match[str]) -> str:
+        name = match["name"]
+        return name + "'" * int(match["order"] or 1) if name in states else match[0]
+
+    return [(_LEIBNIZ.sub(primed, left), _LEIBNIZ.sub(primed, right)) for left, right in pairs]
+
+
+def _kind(
+    left: Expression, right: Expression, states: Collection[str]
+) -> Literal["equation", "definition", "initial condition"]:
+    if isinstance(left, Reading):
+        return "initial condition"
+    if not isinstance(left, Name) or left.name in states:
+        return "equation"
+    # In u(t) = m*x'' + k*x, the left side is an input.
+    drives = left.signal and any(name.primes for name in names(right))
+    return "equation" if drives else "definition"
+
+
+def _without_time(node: Expression, internal: Collection[str]) -> Expression:
+    """`x(t)` as `x`, where x is no input."""
+    if isinstance(node, Name) and node.name in internal:
+        return Name(node.name, node.primes)
+    return map_children(node, lambda child: _without_time(child, internal))
+
+
+def _with_exponentials(found: list[Statement]) -> list[Statement]:
+    parts = [part for each in found for side in (each.left, each.right) for part in walk(side)]
+    if Name("e", signal=True) in parts or any(getattr(p, "symbol", None) == _E for p in parts):
+        return found
+    changed = [
+        Statement(s.kind, with_eulers_number(s.left), with_eulers_number(s.right), s.line)
+        for s in found
+    ]
+    if changed != found:
+        for each in changed:
+            if _E in (*names(each.left), *names(each.right)):
+                with quoting(each.line):
+                    raise InputError(
+                        "e is a parameter here, but the base of a power too. Write exp(...) for "
+                        "Euler's number, or give the parameter another name."
+                    )
+    return changed

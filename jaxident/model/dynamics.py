@@ -1,0 +1,167 @@
+"""The three functions behind a model, from text or from a user's code.
+
+Each takes `(params, state, signals, t)` at one instant, where the first three are sequences, and
+returns a list. Those of text also work entry by entry on arrays, NumPy's included.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxident.errors import InputError
+from jaxident.language.equations import Equations, Signal, Term
+from jaxident.language.expression import Expression, Name, evaluate_all
+from jaxident.language.smoothing import smoothed
+
+
+@dataclass(frozen=True)
+class Text:
+    equations: Equations
+
+    def terms(self, state: Any, signals: Any, t: Any) -> list[Term]:
+        terms, values = self.equations.terms or (), self.equations.bind(None, state, signals, t)
+        found = evaluate_all((node for _, _, node in terms), values)
+        return [(row, column, v) for (row, column, _), v in zip(terms, found, strict=True)]
+
+    def rates(self, *point: Any) -> list[Any]:
+        return evaluate_all(self.equations.rates, self.equations.bind(*point))
+
+    def observe(self, names: tuple[str, ...], *point: Any) -> list[Any]:
+        nodes = smoothed((self.equations.observables[name] for name in names), ())[0]
+        return evaluate_all(nodes, self.equations.bind(*point))
+
+    def initial(self, *point: Any) -> dict[int, Any]:
+        given = self.equations.initial
+        values = evaluate_all(given.values(), self.equations.bind(*point))
+        return dict(zip(map(self.equations.states.index, given), values, strict=True))
+
+    @cached_property
+    def smooth(self) -> tuple[list[Expression], dict[Name, Expression]]:
+        """The rates with their jumps rounded, and the switches: see `language.smoothing`."""
+        equations = self.equations
+        return smoothed(equations.rates, {*equations.states, *map(Name, equations.parameters)})
+
+
+@dataclass(frozen=True)
+class Features:
+    """The paper's feature function. Stored studies hold the names of these fields."""
+
+    features: Callable[..., Any]
+    known: Callable[..., Any] | None
+    outputs: int
+
+    def matrix(self, state: Any, inputs: Any, t: Any) -> Float[Array, "outputs parameters"]:
+        matrix = jnp.atleast_2d(_call(self.features, state, inputs, t))
+        if matrix.ndim != 2 or len(matrix) != self.outputs:
+            raise InputError(
+                f"The feature function returns shape {matrix.shape}, "
+                f"but must return one row for each of the {self.outputs} output(s)."
+            )
+        return matrix
+
+    def terms(self, state: Any, inputs: Any, t: Any) -> list[Term]:
+        matrix = self.matrix(state, inputs, t)
+        rows, columns = map(range, matrix.shape)
+        terms: list[Term] = [(i, j, matrix[i, j]) for i in rows for j in columns]
+        if self.known is not None:
+            known = _call(self.known, state, inputs, t).reshape(self.outputs)
+            terms += [(i, None, known[i]) for i in rows]
+        return terms
+
+
+@dataclass(frozen=True)
+class HeldFeatures:
+    """`inner`, with the parameters at some columns held at `values`."""
+
+    inner: "Features | HeldFeatures"
+    values: tuple[tuple[int, float], ...]
+
+    def terms(self, state: Any, inputs: Any, t: Any) -> list[Term]:
+        values, known, terms = dict(self.values), {}, []
+        for row, column, value in self.inner.terms(state, inputs, t):
+            if column is None or column in values:
+                value = value if column is None else values[column] * value
+                known[row] = known.get(row, 0) + value
+            else:
+                terms.append((row, column - sum(held < column for held in values), value))
+        return [*terms, *((row, None, value) for row, value in known.items())]
+
+
+@dataclass(frozen=True)
+class Functions:
+    """A first-order system that a user wrote in JAX."""
+
+    field: Callable[..., Any]
+    states: tuple[str, ...]
+    observations: tuple[tuple[str, Callable[..., Any]], ...]
+    conditions: tuple[tuple[str, Callable[..., Any] | float], ...]
+    start_time: float | None
+    signals: tuple[Signal, ...]
+
+    def rates(self, *point: Any) -> list[Any]:
+        rates = jnp.atleast_1d(jnp.asarray(self.field(*_arrays(*point))))
+        if rates.shape != (len(self.states),):
+            raise InputError(
+                f"rates returns shape {rates.shape}. Return one value for each of "
+                f"{', '.join(self.states)}."
+            )
+        return list(rates)
+
+    def observe(self, names: tuple[str, ...], *point: Any) -> list[Any]:
+        functions: Mapping[str, Any] = dict(self.observations)
+        return [
+            _scalar(f"The observation {name}", functions[name](*_arrays(*point)))
+            if name in functions
+            else point[1][self.states.index(name)]
+            for name in names
+        ]
+
+    def initial(self, *point: Any) -> dict[int, Any]:
+        params, _, inputs, _ = _arrays(*point)
+        return {
+            self.states.index(name): _scalar(f"The initial value of {name}", value(params, inputs))
+            if callable(value)
+            else value
+            for name, value in self.conditions
+        }
+
+
+def rates_from_terms(
+    terms: list[Term], orders: tuple[int, ...], params: Any, state: Any
+) -> list[Any]:
+    parts: list[list[Any]] = [[] for _ in orders]
+    for row, column, value in terms:
+        parts[row].append(value if column is None else params[column] * value)
+    firsts = accumulate(orders, initial=0)
+    return [
+        rate
+        for first, order, (side, *rest) in zip(firsts, orders, parts, strict=False)
+        for rate in (*(state[first + d] for d in range(1, order)), sum(rest, side))
+    ]
+
+
+def _arrays(*point: Any) -> list[Array]:
+    dtype = jnp.result_type(point[1][0], 0.0)
+    return [jnp.asarray(part, dtype) for part in point]
+
+
+def _scalar(what: str, value: Any) -> Array:
+    if jnp.size(value := jnp.asarray(value)) != 1:
+        raise InputError(f"{what} has shape {value.shape}. Return one number.")
+    return value.reshape(())
+
+
+def _call(function: Callable[..., Any], state: Any, inputs: Any, t: Any) -> Array:
+    arguments = (jnp.asarray(state), jnp.asarray(inputs), t)
+    try:
+        inspect.signature(function).bind(state)
+        arguments = arguments[:1]
+    except TypeError:
+        pass
+    return jnp.asarray(function(*arguments))
