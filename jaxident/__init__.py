@@ -1,8 +1,10 @@
 """Parameters of nonlinear differential equations from noisy samples, with no starting guess."""
 
+import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
-from jaxident import filters, theory
+from jaxident import filters
 from jaxident.errors import FitError, InputError
 from jaxident.estimators import (
     BiasCorrected,
@@ -13,16 +15,26 @@ from jaxident.estimators import (
     WeakForm,
 )
 from jaxident.estimators.filtered.ridge import solve_ridge
-from jaxident.fitting import Fit, fit, load_fit
 from jaxident.model import Estimate, Model, Record, Status
 from jaxident.model.interpolation import interpolate
-from jaxident.readers import read, read_records
-from jaxident.reports.fit_figure import plot_fit
 from jaxident.simulation import Noise, System, simulate
-from jaxident.studies import Study, StudyResult, load_study, read_study, run_study
 
 if TYPE_CHECKING:
+    from jaxident import theory
+    from jaxident.fitting import Fit, fit, load_fit
     from jaxident.likelihood import Landscape, Refined, Refinement
+    from jaxident.readers import read, read_records
+    from jaxident.reports.fit_figure import plot_fit
+    from jaxident.studies import Study, StudyResult, load_study, read_study, run_study
+
+# Loaded on first use, so that a fit does not wait for the studies, nor a study for the readers.
+_LAZY = {
+    "fitting": ("Fit", "fit", "load_fit"),
+    "likelihood": ("Landscape", "Refined", "Refinement"),
+    "readers": ("read", "read_records"),
+    "reports.fit_figure": ("plot_fit",),
+    "studies": ("Study", "StudyResult", "load_study", "read_study", "run_study"),
+}
 
 __all__ = [
     "BiasCorrected",
@@ -62,9 +74,13 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """These load optax, which a study of the paper's estimator should not wait for."""
-    if name in ("Landscape", "Refined", "Refinement"):
-        from jaxident import likelihood
-
-        return getattr(likelihood, name)
+    for module, names in _LAZY.items():
+        if name in names:
+            return getattr(importlib.import_module(f"jaxident.{module}"), name)
+    if name.isidentifier() and name[0] != "_" and importlib.util.find_spec(f"jaxident.{name}"):
+        return importlib.import_module(f"jaxident.{name}")
     raise AttributeError(f"module 'jaxident' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -42,7 +42,7 @@ def progress(text: str, *, enabled: bool = True, logged: bool = False) -> Iterat
     block, as in a compilation. It also serves as a decorator, of host-level functions only.
 
     `enabled=False` silences this use and all inside it. Where standard error is a file or a pipe,
-    only a `logged` stage is written: every ten seconds, and then once more as it ends.
+    only a `logged` stage is written, if it lasts two seconds: then every ten, and as it ends.
     """
     stage = Stage(text, logged)
     with contextlib.ExitStack() as stack:
@@ -68,6 +68,8 @@ class _Line:
             ended = [stage for stage in self.stages[len(stages) :] if stage.logged]
             if ended and self.written and not self.live and ended[-1].text != self.written:
                 self._log(ended[-1].text)
+            if not self.live and len(stages) > len(self.stages) and stages[-1].logged:
+                self.due, self.written = time.monotonic() + QUIET_SECONDS, ""
             self.stages = stages
             self._draw()
 

@@ -32,7 +32,8 @@ def main() -> None:
             result = scheduled_study(system, noise, Holder(1), ridge, options.trials)
             errors, fit = result.statistics["mae"], result.slopes[0]
             panel.plot(SAMPLES, errors, style, label=name)
-            slopes = f"{fit['slope']:.3f} ± {fit['slope_error']:.3f}", f"{fit['proved_slope']:.3f}"
+            proved = "-" if fit["proved_slope"] is None else f"{fit['proved_slope']:.3f}"
+            slopes = f"{fit['slope']:.3f} ± {fit['slope_error']:.3f}", proved
             rows.append([f"`{system.model.text}`", name, *(f"{e:.3g}" for e in errors), *slopes])
     panels[0].legend()
     save(figure, options.out, "theory-noise")

@@ -31,6 +31,16 @@ def keep_compiled_programs() -> None:
     if not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
         jax.config.update("jax_compilation_cache_max_size", _MAX_BYTES)
+        _restore_access_times(folder / "compiled")
+
+
+def _restore_access_times(folder: Path) -> None:
+    """JAX stores nothing more once an entry lacks its `-atime` file, as a kill can leave it."""
+    with contextlib.suppress(OSError):
+        names = set(os.listdir(folder))
+        needed = {name.removesuffix("cache") + "atime" for name in names if name.endswith("-cache")}
+        for name in needed - names:
+            (folder / name).touch()  # empty, it reads as the oldest
 
 
 def is_cache_trouble(message: str) -> bool:

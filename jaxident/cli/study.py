@@ -8,6 +8,7 @@ import typer
 from jaxident.cli.app import FAILED
 from jaxident.cli.caches import cache_folder
 from jaxident.cli.output import print_json, print_message
+from jaxident.progress import progress
 from jaxident.studies import run_study
 from jaxident.studies.execution.memory import DEFAULT
 from jaxident.studies.execution.precision import precision_warnings
@@ -47,6 +48,9 @@ def study(
     scheduler: Annotated[
         str | None, _option("--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
     ] = None,
+    details: Annotated[
+        bool, typer.Option("--details", help="Print a table for each statistic.")
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Run a Monte-Carlo study of estimators' sampling distributions."""
@@ -67,13 +71,14 @@ def study(
     if out is not None:
         from jaxident.reports.study_figures import save_study_figures  # loads matplotlib
 
-        save_study_figures(result, os.path.expanduser(out))
+        with progress("Drawing the figures"):
+            save_study_figures(result, os.path.expanduser(out))
     for message in result.warnings:
         if message not in precision_warnings(result.header):  # those came before the run
             print_message("Warning", message)
     if as_json:
         print_json(result.to_dict())
     else:
-        print(result)
+        print(result.details() if details else result)
     if not result.ok:
         raise typer.Exit(FAILED)

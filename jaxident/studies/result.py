@@ -26,7 +26,7 @@ _STATUS_NAMES = [*(status.name.lower() for status in Status), "other"]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StudyResult:
-    """The `summary` and every trial of a study. Printing it gives the tables."""
+    """The `summary` and every trial of a study. Printing it gives a table."""
 
     trials: int
     header: Header
@@ -95,8 +95,12 @@ class StudyResult:
             "versions": header.versions,
         }
 
+    def details(self) -> str:
+        """A table for each statistic, as `jaxident study --details` prints them."""
+        return study_text(self.to_dict(), details=True)
+
     def __str__(self) -> str:
-        return study_text(self.to_dict())
+        return study_text(self.to_dict(), details=False)
 
     def __repr__(self) -> str:
         return str(self)

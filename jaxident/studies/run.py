@@ -9,8 +9,9 @@ from typing import Any
 
 from jaxident.errors import InputError
 from jaxident.filters.checks import whole_number
+from jaxident.progress import progress as shown
 from jaxident.studies.execution.job import Job, OpenPool
-from jaxident.studies.execution.local import local_pool
+from jaxident.studies.execution.local import early_compiler, local_pool
 from jaxident.studies.execution.memory import DEFAULT, check_room_for, parse_memory
 from jaxident.studies.execution.plan import make_plan
 from jaxident.studies.result import StudyResult
@@ -46,20 +47,26 @@ def run_study(
     The work is spread over all local devices, or over `threads` cores (by default all), or over
     the workers of a Dask `client` or scheduler address, in batches that fit `memory`. None of
     these changes any trial. `cache` is a folder that keeps true trajectories between processes.
+    `progress` says on standard error what a long run is doing.
     """
     study = study if isinstance(study, Study) else read_study(study)
     changes = {"trials": trials, "seed": seed, "sampling": sampling, "precision": precision}
     if changes := {name: value for name, value in changes.items() if value is not None}:
         study = dataclasses.replace(study, **changes)
     store = None if out is None else Store(_path("out", out))
+    memory = parse_memory(memory)
+    threads = None if threads is None else min(whole_number("threads", threads, 1), 1024)
     with ExitStack() as stack:
-        open_pool = _pools(stack, study.trials, parse_memory(memory), threads, client)
+        stack.enter_context(shown("Study", enabled=progress))
+        open_pool = _pools(stack, study.trials, memory, threads, client)
         # A folder that exists is claimed first, so that a refusal is quick. A new one is made
         # only once the study has proved sound.
         claimed = store is not None and store.folder.exists()
         if store is not None and claimed:
             stack.enter_context(store.writing(specification(study).data))
-        plan = make_plan(study, None if cache is None else _path("cache", cache))
+        with early_compiler(study.precision, memory, study.trials, threads) as compile_early:
+            cache = None if cache is None else _path("cache", cache)
+            plan = make_plan(study, cache, compile_early if client is None else None)
         if store is not None and not claimed:
             stack.enter_context(store.writing(plan.header.specification))
         if store is None and keep_trials:
@@ -67,7 +74,7 @@ def run_study(
         header, _ = (store and store.manifest()) or (plan.header, 0)
         job = Job(header, study.trials, store, {} if keep_trials else None)
         job.read_stored()
-        job.compute(plan, open_pool, progress)
+        job.compute(plan, open_pool)
         return job.finish()
 
 
@@ -87,9 +94,10 @@ def load_study(folder: Location) -> StudyResult:
     return job.result()
 
 
-def _pools(stack: ExitStack, trials: int, memory: int, threads: Any, client: Any) -> OpenPool:
+def _pools(
+    stack: ExitStack, trials: int, memory: int, threads: int | None, client: Any
+) -> OpenPool:
     if client is None:
-        threads = None if threads is None else min(whole_number("threads", threads, 1), 1024)
         return partial(local_pool, memory=memory, trials=trials, threads=threads)
     if threads is not None:
         raise InputError("Dask workers have their own thread counts. Leave threads out.")

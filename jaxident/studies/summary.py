@@ -171,7 +171,9 @@ def fitted_slopes(header: Header, found: dict[str, np.ndarray]) -> list[dict[str
                 "slope": float(weights @ np.log(mae)),
                 "slope_error": float(np.linalg.norm(weights * found["mae_error"][numbers] / mae)),
                 "proved_slope": cells[0].proved_slope,
-                "hypotheses_hold": all(cell.bound is not None for cell in cells),
+                "hypotheses_hold": all(
+                    None not in (cell.bound, cell.proved_slope) for cell in cells
+                ),
             }
         )
     return slopes

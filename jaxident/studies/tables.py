@@ -1,5 +1,6 @@
 """A study's summary as plain-text tables."""
 
+import math
 import textwrap
 from collections import Counter
 from collections.abc import Callable
@@ -12,11 +13,14 @@ Columns = dict[str, list[str]]
 
 _WIDTH = 100
 _LABELS = ("method", "noise", "samples", "window", "ridge")
-_SAMPLING = {"moments": "block moments drawn directly, exact in law", "full": "every sample drawn"}
+_SAMPLING = {
+    "moments": "block moments drawn directly, exact in distribution",
+    "full": "every sample drawn",
+}
 
 
-def study_text(study: dict[str, Any]) -> str:
-    """`study` is `StudyResult.to_dict()`."""
+def study_text(study: dict[str, Any], details: bool) -> str:
+    """`study` is `StudyResult.to_dict()`. One table, or with `details` one for each statistic."""
     cells = study["cells"]
     shared, labels = cell_labels(cells)
     sampling = dict.fromkeys(_SAMPLING[cell["sampling"]] for cell in cells)
@@ -41,10 +45,21 @@ def study_text(study: dict[str, Any]) -> str:
         return ["-" if cell.get(key) is None else show(cell[key]) for cell in cells]
 
     overall = {"mean |error|": whole("mae"), "failed": plain("failed", "{:,}".format)}
-    if any(cell["proved_slope"] is not None for cell in cells):
+    if any(cell["bound"] is not None for cell in cells):
         overall["proved bound"] = plain("bound")
     if study["precision"] == "float32":
         overall["float32 loss"] = plain("float32_loss", "{:.1e}".format)
+    if not details:
+        columns = {
+            "RMSE": each("rmse"),
+            "bias": each("bias"),
+            "RMSE / Cramér–Rao": each("cramer_rao_ratio"),
+            "coverage, %": each("coverage", 100),
+        }
+        if "proved bound" not in overall:
+            del overall["mean |error|"]
+        lines += ["", *_by_parameter(labels, columns, overall)]
+        return "\n".join(lines + _slopes(study, labels) + _hypotheses(cells))
     several = len(study["truth"]) > 1
     tables = {
         "RMSE": each("rmse") | ({"(all)": whole("total_rmse")} if several else {}),
@@ -95,8 +110,27 @@ def _measured(value: float | None, error: float | None, factor: float = 1) -> st
     return f"{rounded(value, error)} ± {rounded(error, error)}"
 
 
-def _table(labels: Columns, values: Columns) -> list[str]:
-    """Right-aligned columns; those that would pass the page's width go in a further table."""
+def _by_parameter(labels: Columns, statistics: dict[str, Columns], overall: Columns) -> list[str]:
+    """A row for each cell and parameter. What holds for the whole cell stands on its first."""
+    names = list(statistics["RMSE"])
+
+    def first_rows(columns: Columns) -> Columns:
+        blanks = [""] * (len(names) - 1)
+        return {
+            key: [t for text in texts for t in (text, *blanks)] for key, texts in columns.items()
+        }
+
+    values = {
+        title: [text for cell in zip(*columns.values(), strict=True) for text in cell]
+        for title, columns in statistics.items()
+    }
+    values = {title: column for title, column in values.items() if set(column) != {"-"}}
+    left = first_rows(labels) | {"parameter": names * len(overall["failed"])}
+    return [line.rstrip() for line in _table(left, values | first_rows(overall), math.inf)]
+
+
+def _table(labels: Columns, values: Columns, width: float = _WIDTH) -> list[str]:
+    """Right-aligned columns; those that would pass the `width` go in a further table."""
 
     def aligned(columns: Columns) -> list[list[str]]:
         listed = ([name, *column] for name, column in columns.items())
@@ -104,7 +138,7 @@ def _table(labels: Columns, values: Columns) -> list[str]:
 
     left, groups = aligned(labels), []
     for column in aligned(values):
-        if not groups or sum(len(each[0]) for each in [*groups[-1], column]) > _WIDTH:
+        if not groups or sum(len(each[0]) for each in [*groups[-1], column]) > width:
             groups.append(list(left))
         groups[-1].append(column)
     tables = (["".join(row)[1:] for row in zip(*group, strict=True)] for group in groups)
@@ -112,23 +146,19 @@ def _table(labels: Columns, values: Columns) -> list[str]:
 
 
 def _slopes(study: dict[str, Any], labels: Columns) -> list[str]:
-    if not (slopes := study["slopes"]):
-        return []
-    names = {"method": [slope["method"] for slope in slopes]}
-    for key, column in labels.items():
-        seen = [{column[number] for number in slope["cells"]} for slope in slopes]
-        if any(len(values) == 1 for values in seen):
-            names[key] = [min(values) if len(values) == 1 else "varies" for values in seen]
-    columns = {"fitted": [_measured(slope["slope"], slope["slope_error"]) for slope in slopes]}
-    if any(slope["proved_slope"] is not None for slope in slopes):
-        columns["proved"] = [
-            "-"
-            if slope["proved_slope"] is None
-            else f"{slope['proved_slope']:.3f}"
-            + " (hypotheses fail)" * (not slope["hypotheses_hold"])
-            for slope in slopes
-        ]
-    return ["", "Slope of log mean |error| against log samples", *_table(names, columns)]
+    lines = []
+    for slope in study["slopes"]:
+        seen = {key: {column[i] for i in slope["cells"]} - {"-"} for key, column in labels.items()}
+        steady = [f"{key} {min(values)}" for key, values in seen.items() if len(values) == 1]
+        name = ", ".join(
+            [_label(slope["method"]), *(s for s in steady if not s.startswith("method "))]
+        )
+        lines.append(f"  {name}: {_measured(slope['slope'], slope['slope_error'])}")
+        if (proved := slope["proved_slope"]) is not None:
+            lines[-1] += f"; proved {proved:.3f}" + " (hypotheses fail)" * (
+                not slope["hypotheses_hold"]
+            )
+    return ["", "Slope of log mean |error| against log samples", *lines] if lines else []
 
 
 def _hypotheses(cells: list[Cell]) -> list[str]:

@@ -1,11 +1,16 @@
+import itertools
 import json
+import os
+import re
+import subprocess
+import sys
 
 import matplotlib.image
 import pytest
 
 import jaxident as ji
+from jaxident import progress
 from jaxident.cli import main
-from jaxident.studies import progress
 from jaxident.studies.storage import cache
 
 
@@ -32,8 +37,33 @@ def test_json_and_tables_hold_the_summary(command, small, small_file, tmp_path):
     assert labels == ["plug-in", 400, 40, 0.01, 0]
     assert cell["rmse"]["c"] == pytest.approx(expected.summary.rmse.sel(cell=1, parameter="c"))
     assert command(small_file, "--trials", 300, "--seed", 2)[1] == f"{expected}\n"
-    assert f"{cell['mae']:.3f}"[:4] in str(expected)
+    assert f"{cell['mae']:.3f}"[:4] in expected.details()
     assert not list(tmp_path.iterdir())
+
+
+def test_one_table_unless_details_are_asked_for(command, small_file):
+    cells = json.loads(command(small_file, "--json")[1])["cells"]
+    _, table = command(small_file)[1].split("\n\n")
+    titles, *rows = (re.split(r"\s{3,}", line.strip()) for line in table.splitlines())
+    assert titles == ["window", "parameter", "RMSE", "bias", "RMSE / Cramér–Rao", "failed"]
+    for row, (cell, name) in zip(rows, itertools.product(cells, "kc"), strict=True):
+        shown = [float(text.split(" ± ")[0]) for text in row if " ± " in text]
+        for value, key in zip(shown, ("rmse", "bias", "cramer_rao_ratio"), strict=True):
+            assert value == pytest.approx(cell[key][name], abs=cell[f"{key}_error"][name] / 10)
+    assert "Standard deviation" in command(small_file, "--details")[1]
+
+
+def test_the_compilation_cache_grows_though_an_access_time_is_missing(tmp_path):
+    (tmp_path / "compiled").mkdir()
+    (tmp_path / "compiled" / "jit_killed-0-cache").write_bytes(b"0")
+    program = (
+        "import jax; from jaxident.cli.caches import keep_compiled_programs; "
+        "keep_compiled_programs(); jax.jit(jax.lax.sin)(1.0)"
+    )
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment["JAXIDENT_CACHE"] = str(tmp_path)
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+    assert list(tmp_path.glob("compiled/jit_sin-*-cache"))
 
 
 def test_out_holds_the_summary_and_both_figures(command, small_file, tmp_path):
@@ -79,7 +109,7 @@ def test_bad_input(command, arguments, message):
 
 
 def test_a_long_run_shows_progress(command, small_file, monkeypatch):
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     _, output, errors = command(small_file, "--trials", 50_000, "--json")
     assert json.loads(output)["ok"]
     assert errors.splitlines()[-1].startswith("50,000 of 50,000 trials")

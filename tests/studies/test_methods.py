@@ -11,6 +11,7 @@ import jaxident as ji
 from jaxident.estimators import BY_NAME
 from jaxident.studies.execution.devices import compile_kernel, run_batches, separate
 from jaxident.studies.execution.plan import make_plan
+from jaxident.studies.execution.scenario import Scenario, true_trajectories
 
 RAMP = ji.System("x' = slope", [2.0], [1.0], 1)
 NOISE = ji.Noise(deviation=0.1)
@@ -65,6 +66,66 @@ def test_failed_trials_are_counted_and_change_no_other(line):
     assert result.summary.failed.values.tolist() == [0, (free > 2.1).sum()]
     assert result.summary.bias[1].item() == pytest.approx(np.nanmean(limited) - 2)
     assert "not finite" in result.warnings[0]
+
+
+class Persistent(Line):
+    """Where a batch gives up, a retry succeeds, unless the slope is above `hopeless`."""
+
+    hopeless: float = np.inf
+
+    def retry(self, model, record, estimate):
+        assert (estimate.status, record.outputs.dtype) == (ji.Status.NON_FINITE, np.float64)
+        slope = np.polyfit(record.times, record.outputs[:, 0], 1)[:1]
+        if slope > self.hopeless:
+            return None
+        return ji.Estimate(slope, np.full((1, 1), 49.0), 0, diagnostics={"degrees_of_freedom": 3})
+
+
+@pytest.mark.parametrize(
+    "options", [{"threads": 1}, {"threads": 3, "memory": "100kB"}, {"precision": "float32"}]
+)
+def test_failed_trials_are_tried_again_on_their_own_records(line, options):
+    methods = [Line(), Persistent(limit=2.1, hopeless=2.25)]
+    result = ji.run_study(dataclasses.replace(line, methods=methods), trials=700, **options)
+    free, retried = result.dataset.estimate.values[:, 0]
+    np.testing.assert_allclose(retried, np.where(free > 2.25, np.nan, free), rtol=1e-5)
+    assert 0 < result.summary.failed[1] == (free > 2.25).sum() < (free > 2.1).sum()
+    np.testing.assert_array_equal(result.dataset.stderr[1, 0] == 7, (free > 2.1) & (free <= 2.25))
+
+
+def test_a_cell_that_needs_a_retry_in_most_trials_says_so(line):
+    with pytest.warns(UserWarning, match="Persistent on 6 samples .* tried again") as caught:
+        result = ji.run_study(dataclasses.replace(line, methods=Persistent(limit=0.0)), trials=300)
+    assert (len(caught), result.summary.failed.item()) == (1, 0)
+
+
+@pytest.mark.parametrize("method", ["plug-in", "local-polynomial", "weak-form"])
+def test_trials_may_have_gaps_though_the_pilot_has_none(method):
+    def dropping(key, times, outputs):
+        values, gaps = jax.random.split(key)
+        lost = jax.random.uniform(gaps, outputs.shape) < 0.002
+        return jnp.where(lost, jnp.nan, 0.01 * jax.random.normal(values, outputs.shape))
+
+    decay, noise = ji.System("x' = -a*x", [1.0], [2.0], 3), ji.Noise(dropping)
+    truth = true_trajectories(decay, [400], None)[400]
+    pilots = (Scenario(decay, noise, truth, seed, None, None).pilot for seed in range(20))
+    seed = next(i for i, pilot in enumerate(pilots) if np.isfinite(pilot.outputs).all())
+    table = {"name": method} | ({"window": 20} if method == "plug-in" else {})
+    study = ji.Study(decay, noise=noise, samples=400, methods=table, trials=64, seed=seed)
+    summary = ji.run_study(study).summary
+    assert summary.failed.item() == 0
+    assert summary.rmse.item() < 0.03
+    assert summary.coverage.isnull().item() == (method == "plug-in")
+
+
+def test_the_kernel_compiled_beside_the_truth_is_the_one_that_runs():
+    system = ji.System("x' = -a*x^3", [1.25], [1.5], 2)
+    methods = {"name": "plug-in", "window": [10, 20], "ridge": [0.0, 1.0]}
+    study, early = ji.Study(system, noise=ji.Noise(ratio=0.1), samples=100, methods=methods), []
+    ((kernel, _),) = make_plan(study, compile_early=early.extend).kernels
+    (blank, structure), (arrays, same) = (separate(each, "float64") for each in (*early, kernel))
+    assert structure == same
+    assert [(a.shape, a.dtype) for a in blank] == [(a.shape, a.dtype) for a in arrays]
 
 
 def test_lapack_is_never_handed_a_batch():

@@ -48,10 +48,33 @@ def test_atomic_noise_stays_under_its_bound_and_falls():
     assert (mae < result.summary.bound).all()
     assert slope["slope"] == pytest.approx(np.log10(mae[1] / mae[0]))
     assert slope["slope"] < slope["proved_slope"] == -0.2
+    assert "proved -0.200" in str(result)
     assert result.summary.cramer_rao_ratio.isnull().all()
     assert (
         "its proved bound" in error_against_samples(result).axes[0].get_legend_handles_labels()[1]
     )
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"window": 20, "ridge": 0.1},
+        {"window": "paper", "ridge": 0.1},
+        {"window": "paper", "ridge": "paper", "stride": 250},
+    ],
+)
+def test_no_slope_is_proved_without_the_papers_schedules(settings, tmp_path):
+    changes = {"samples": [1000, 3000], "trials": 20, "methods": {"name": "plug-in", **settings}}
+    result = ji.run_study(
+        dataclasses.replace(ji.read_study("atomic-noise"), **changes), out=tmp_path
+    )
+    (slope,) = result.slopes
+    assert (slope["proved_slope"], slope["hypotheses_hold"]) == (None, False)
+    assert "proved -0.2" not in f"{result}{result.details()}"
+
+    manifest = tmp_path / "study.json"
+    manifest.write_text(manifest.read_text().replace('slope": null', 'slope": -0.2'))
+    assert ji.load_study(tmp_path).slopes == [slope]
 
 
 def test_the_bound_is_null_where_a_hypothesis_fails():

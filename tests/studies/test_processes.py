@@ -10,9 +10,12 @@ import sys
 import threading
 import time
 
+import numpy
 import pytest
+import xarray
 
 import jaxident as ji
+from jaxident.studies.specification.description import library_versions
 
 # Enough for dozens of chunks under this budget, so that a run can be caught in the middle.
 LONG = {"trials": 600_001, "memory": "10MB"}
@@ -102,6 +105,49 @@ def test_two_dask_workers(client, small, expected, same_trials):
     assert min(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 1
 
 
+def plugins(client):
+    held = client.run(lambda dask_worker: list(dask_worker.plugins))
+    held[""] = client.run_on_scheduler(
+        lambda dask_scheduler: [*dask_scheduler.plugins, *dask_scheduler.worker_plugins]
+    )
+    return [name for names in held.values() for name in names if name.startswith("jaxident")]
+
+
+def wait_until(condition):
+    limit = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < limit
+        time.sleep(0.02)
+
+
+def test_a_killed_client_leaves_nothing_on_the_cluster(client, start):
+    assert not plugins(client)
+    process = start("--scheduler", client.scheduler.address, "--trials", "2000000000")
+    try:
+        wait_until(lambda: len(plugins(client)) == 4)
+    finally:
+        process.kill()
+        process.communicate()
+    wait_until(lambda: not plugins(client))
+
+
+@pytest.mark.parametrize("joins_later", [False, True])
+def test_a_worker_with_another_version_is_refused(client, small, monkeypatch, joins_later):
+    monkeypatch.setitem(library_versions(), "jax", "0.0.1")
+    if joins_later:
+        monkeypatch.setattr("jaxident.studies.execution.cluster._check_workers", lambda *_: None)
+    with pytest.raises(ji.InputError, match=r"worker at tcp.* has jax .* this process has 0\.0\.1"):
+        ji.run_study(small, client=client)
+    assert not plugins(client)
+
+
+def test_chunks_carry_the_versions_of_their_worker(client, small, tmp_path, monkeypatch):
+    monkeypatch.setitem(library_versions(), "numpy", "0.0.1")
+    ji.run_study(small, client=client, out=tmp_path)
+    chunk = xarray.load_dataset(next(tmp_path.glob("chunks/*.nc")))
+    assert json.loads(chunk.attrs["versions"])["numpy"] == numpy.__version__
+
+
 def test_a_killed_workers_chunks_are_redone(client, small, tmp_path, expected, same_trials):
     victim, stored_by_then = min(client.run(os.getpid).values()), []
 
@@ -114,6 +160,22 @@ def test_a_killed_workers_chunks_are_redone(client, small, tmp_path, expected, s
     same_trials(ji.run_study(small, client=client, out=tmp_path, **LONG), expected)
     assert stored_by_then[0] < count(tmp_path) - 4
     assert victim not in client.run(os.getpid).values()
+
+
+def test_a_run_that_loses_its_last_worker_says_so(
+    client, small, tmp_path, expected, same_trials, recwarn
+):
+    def leave_and_return():
+        wait_for_chunks(tmp_path, 2, lambda: True)
+        client.cluster.scale(0)
+        try:
+            wait_until(lambda: any("no workers" in str(each.message) for each in recwarn))
+        finally:
+            client.cluster.scale(1)
+
+    threading.Thread(target=leave_and_return, daemon=True).start()
+    same_trials(ji.run_study(small, client=client, out=tmp_path, **LONG), expected)
+    assert any("no workers" in str(each.message) for each in recwarn)
 
 
 def test_a_scheduler_that_does_not_answer(small, monkeypatch):

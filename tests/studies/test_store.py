@@ -126,6 +126,25 @@ def test_a_chunk_of_another_study_is_refused(small, stored, tmp_path):
         ji.load_study(stored)
 
 
+@pytest.mark.parametrize(("limit", "widen"), [(0.2, 1), (2.3, 1), (np.inf, 2)])
+def test_an_edit_to_a_few_trials_or_to_their_error_bars_is_refused(tmp_path, limit, widen):
+    """Clipping at these limits changes 42 % and 1 % of the trials."""
+
+    def study(limit, widen):
+        class First(ji.Estimator):
+            def estimate(self, model, record):
+                error = record.outputs[:1, 0] - record.times[0]
+                return ji.Estimate(1 + error.clip(max=limit), widen * np.eye(1), 0)
+
+        system = ji.System("x' = slope", [1.0], [0.0], 1)
+        return ji.Study(system, noise=ji.Noise(deviation=1), samples=2, methods=First())
+
+    for trials in (5, 1000):
+        ji.run_study(study(np.inf, 1), trials=trials, out=tmp_path)
+    with pytest.raises(ji.InputError, match="do not come out the same"):
+        ji.run_study(study(limit, widen), trials=2000, out=tmp_path)
+
+
 def test_a_changed_function_of_the_same_name_is_refused(small, tmp_path):
     def study(size):
         noise = ji.Noise(lambda key, times, outputs: size * jax.random.normal(key, times.shape))

@@ -1,12 +1,13 @@
 """Run chunks on the workers of a Dask cluster, which need not share a disk with the caller."""
 
 import contextlib
-import time
+import importlib.metadata
+import threading
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 from jaxident.errors import FitError, InputError
@@ -14,6 +15,7 @@ from jaxident.studies.execution.memory import for_batches, largest_chunk, warn_i
 from jaxident.studies.execution.plan import Plan
 from jaxident.studies.execution.schedule import Pool
 from jaxident.studies.execution.worker import Chunk, Sizes, Worker
+from jaxident.studies.specification.description import library_versions
 
 try:
     import distributed
@@ -21,7 +23,9 @@ try:
 except ImportError:
     raise InputError('A cluster needs Dask. Install jaxident with its "dask" extra.') from None
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS, _POLL_SECONDS = 10, 1.0
+# The libraries that decide what a trial is.
+_MATCHED = ("jaxident", "jax", "jaxlib")
 
 
 class _Installed(distributed.WorkerPlugin):
@@ -31,10 +35,24 @@ class _Installed(distributed.WorkerPlugin):
         self.plan, self.memory, self.trials = plan, memory, trials
 
     def setup(self, worker: Any) -> None:
-        self.worker = Worker(self.plan, self.memory // worker.state.nthreads, self.trials)
+        memory = self.memory // worker.state.nthreads
+        self.worker = Worker(self.plan, memory, self.trials, distributed.warn)
 
     def teardown(self, worker: Any) -> None:
         self.worker.cancelled.set()
+
+
+class _Uninstaller(distributed.SchedulerPlugin):
+    """Frees the workers of a study whose client was killed before it could do so."""
+
+    def __init__(self, name: str, client: str) -> None:
+        self.name, self.client = name, client
+
+    def remove_client(self, scheduler: Any, client: str) -> None:
+        if client == self.client:
+            scheduler.remove_plugin(self.name)
+            if self.name in scheduler.worker_plugins:
+                scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, self.name)
 
 
 @contextlib.contextmanager
@@ -60,19 +78,12 @@ def connected(client: Any) -> Iterator[Any]:
 def cluster_pool(plan: Plan, memory: int, trials: int, client: Any) -> Iterator[Pool]:
     """Dask itself runs again whatever a lost worker held. `memory` is for each worker."""
     name = f"jaxident-{uuid.uuid4().hex}"
-    executor = client.get_executor(pure=False)
-
-    @lru_cache(maxsize=1)
-    def threads(second: int) -> int:
-        return max(1, sum(client.nthreads().values()))
-
-    def slots() -> int:
-        return threads(int(time.monotonic()))
-
+    executor, watching = client.get_executor(pure=False), contextlib.ExitStack()
     try:
-        if not client.nthreads():
-            warnings.warn("The Dask scheduler has no workers yet. Waiting for one.", stacklevel=2)
+        _check_workers(client, plan)
+        client.register_plugin(_Uninstaller(name, client.id))
         client.register_plugin(_Installed(plan, for_batches(memory), trials), name)
+        slots = watching.enter_context(_watched_threads(client))
         # Every worker compiles now, so that no chunk waits behind a compilation.
         places = [{"workers": [at], "allow_other_workers": True} for at in client.nthreads()]
         compiling = [client.submit(_sizes, name, pure=False, **place) for place in places or [{}]]
@@ -88,15 +99,62 @@ def cluster_pool(plan: Plan, memory: int, trials: int, client: Any) -> Iterator[
     except (CancelledError, CommClosedError):
         raise FitError("The Dask scheduler was lost, or cancelled the work.") from None
     finally:
+        watching.close()
         # The scheduler may be gone, and then there is nothing left to clean.
         with contextlib.suppress(Exception):
             executor.shutdown(wait=False)
+            client.unregister_scheduler_plugin(name)
             client.unregister_worker_plugin(name)
 
 
+@contextlib.contextmanager
+def _watched_threads(client: Any) -> Iterator[Callable[[], int]]:
+    """The workers' number of threads, at least 1. Warns whenever the run is left with none."""
+    threads, ended = None, threading.Event()
+
+    def look() -> None:
+        nonlocal threads
+        before, threads = threads, sum(client.nthreads().values())
+        if threads == 0 and before != 0:
+            warnings.warn("The Dask scheduler has no workers. Waiting for one.", stacklevel=2)
+
+    def watch() -> None:
+        with contextlib.suppress(Exception):  # the run itself reports a lost scheduler
+            while not ended.wait(_POLL_SECONDS):
+                look()
+
+    look()
+    threading.Thread(target=watch, name="jaxident-workers", daemon=True).start()
+    try:
+        yield lambda: threads or 1
+    finally:
+        ended.set()
+
+
+def _check_workers(client: Any, plan: Plan) -> None:
+    """Asks with none of jaxident's code, which a worker with another version may not load."""
+    for library in _MATCHED:
+        answers = client.run(importlib.metadata.version, library, on_error="return")
+        for address, found in answers.items():
+            if isinstance(found, str | ImportError):  # any other is a worker that has just left
+                _check_version(address, library, found if isinstance(found, str) else None, plan)
+
+
+def _check_version(address: str, library: str, found: str | None, plan: Plan) -> None:
+    if found != (wanted := plan.header.versions[library]):
+        has = f"{library} {found}" if found else f"no {library}"
+        raise InputError(
+            f"The Dask worker at {address} has {has}, and this process has {wanted}. Install the "
+            "same version on every machine."
+        )
+
+
 def _worker(name: str) -> Worker:
-    plugin: Any = distributed.get_worker().plugins[name]
-    return plugin.worker
+    host: Any = distributed.get_worker()
+    worker = host.plugins[name].worker
+    for library in _MATCHED:  # it may have joined after the first check
+        _check_version(host.address, library, library_versions()[library], worker.plan)
+    return worker
 
 
 def _sizes(name: str) -> Sizes:

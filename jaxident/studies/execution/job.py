@@ -1,20 +1,22 @@
 """One run of a study: read what is stored, compute what is missing, and sum it all."""
 
 import dataclasses
+import time
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import dataclass, field
+from datetime import timedelta
 from functools import partial
 
 import numpy as np
 
 from jaxident.errors import InputError
+from jaxident.progress import progress
 from jaxident.studies.execution import precision
 from jaxident.studies.execution.plan import Plan
 from jaxident.studies.execution.schedule import Pool, computed_chunks
 from jaxident.studies.kernels import Trials
-from jaxident.studies.progress import Progress
 from jaxident.studies.result import StudyResult
 from jaxident.studies.specification.description import Header
 from jaxident.studies.storage.store import SUMMARY, Store
@@ -22,8 +24,10 @@ from jaxident.studies.summary import Tally, tally
 
 OpenPool = Callable[[Plan], AbstractContextManager[Pool]]
 
-_REPEATED_TRIALS = 8
-# How far, in units of their RMSE, rounding may move the median of repeated trials.
+# Stored trials that are computed again before a run resumes: the most, unless they would take
+# longer than the seconds. An edit that changes one trial in 200 then escapes 1 time in 170.
+_LEAST_REPEATS, _MOST_REPEATS, _REPEAT_SECONDS = 32, 1024, 10.0
+# How far, in units of their RMSE, rounding may move repeated trials.
 _ROUNDING = {"float64": 1e-4, "float32": 0.05}
 
 
@@ -42,12 +46,15 @@ class Job:
     def read_stored(self) -> None:
         if self.store is None:
             return
-        for _, trials in self.store.scan(self.header.specification, self.trials):
-            self._count(tally(trials, list(self.header.truth.values())), trials.status.shape[1])
+        with progress("reading stored trials"):
+            for _, trials in self.store.scan(self.header.specification, self.trials):
+                self._count(tally(trials, list(self.header.truth.values())), trials.status.shape[1])
 
-    def compute(self, plan: Plan, open_pool: OpenPool, show_progress: bool) -> None:
+    def compute(self, plan: Plan, open_pool: OpenPool) -> None:
         store = self.store
-        with open_pool(plan) as pool:
+        with ExitStack() as stack:
+            with progress("compiling"):
+                pool = stack.enter_context(open_pool(plan))
             if store is not None and store.files:
                 self._check_repeats(store, plan, pool)
             else:
@@ -62,16 +69,28 @@ class Job:
                     f"{p.name} was damaged and is computed again." for p in store.damaged
                 ]
             missing = [range(self.trials)] if store is None else store.missing(self.trials)
-            chunks = computed_chunks(pool, missing, store is not None or self.kept is not None)
-            written = dataclasses.replace(self.header, versions=plan.header.versions)
-            with closing(chunks), closing(Progress(self.done, self.trials, show_progress)) as shown:
-                for start, stop, trials, sums, _ in chunks:
-                    if trials is not None and store is not None:
-                        store.add(written, start, trials)
-                    elif trials is not None and self.kept is not None:
-                        self.kept[start] = trials
-                    self._count(sums, stop - start)
-                    shown.advance(stop - start)
+            self._collect(pool, missing)
+
+    def _collect(self, pool: Pool, missing: list[range]) -> None:
+        chunks = computed_chunks(pool, missing, self.store is not None or self.kept is not None)
+        since = None  # the first chunk also pays for starting up, so the pace counts from its end
+        with closing(chunks), progress(self._share_done(), logged=True) as stage:
+            for start, stop, trials, sums, _, versions in chunks:
+                if trials is not None and self.store is not None:
+                    header = dataclasses.replace(self.header, versions=versions)
+                    self.store.add(header, start, trials)
+                elif trials is not None and self.kept is not None:
+                    self.kept[start] = trials
+                self._count(sums, stop - start)
+                text, now = self._share_done(), time.monotonic()
+                since = since or (now, self.done)
+                if now - since[0] > 1 and self.done < self.trials:
+                    left = (now - since[0]) / (self.done - since[1]) * (self.trials - self.done)
+                    text += f", {timedelta(seconds=round(left))} left"
+                stage.text = text
+
+    def _share_done(self) -> str:
+        return f"{self.done:,} of {self.trials:,} trials ({100 * self.done // self.trials} %)"
 
     def result(self) -> StudyResult:
         if self.total is None:
@@ -89,14 +108,28 @@ class Job:
         self.total = sums if self.total is None else self.total.merge(sums)
         self.done += trials
 
+    @progress("checking the stored trials")
     def _check_repeats(self, store: Store, plan: Plan, pool: Pool) -> None:
         """A specification only names Python code and libraries, so see that they act as before."""
-        start, stored = next(store.read(self.trials))
-        stored = stored.take(slice(_REPEATED_TRIALS))
-        again = _trials(pool, start, start + stored.status.shape[1])
-        if again.estimate.shape == stored.estimate.shape:
-            apart = np.median(precision.distance(self.header.truth, again, stored), axis=-1)
-            losses = np.array([[cell.float32_loss or 0] for cell in self.header.cells])
+        pairs, count, began = [], 0, time.monotonic()
+        for start, stored in store.read(self.trials):
+            while stored.status.size and count < _MOST_REPEATS:
+                if count >= _LEAST_REPEATS and time.monotonic() - began > _REPEAT_SECONDS:
+                    break
+                size = min(
+                    max(count, _LEAST_REPEATS), _MOST_REPEATS - count, stored.status.shape[1]
+                )
+                pairs.append((_trials(pool, start, start + size), stored.take(slice(size))))
+                start, stored, count = start + size, stored.take(slice(size, None)), count + size
+            if stored.status.size:
+                break
+        if all(_shapes(again) == _shapes(stored) for again, stored in pairs):
+            again, stored = (_joined(each) for each in zip(*pairs, strict=True))
+            losses = np.array([cell.float32_loss or 0 for cell in self.header.cells])
+            apart = precision.distance(self.header.truth, again, stored)
+            if again.stderr is not None:  # an edit may touch the error bars alone
+                upper = (each._replace(estimate=_upper_ends(each)) for each in (again, stored))
+                apart = np.maximum(apart, precision.distance(self.header.truth, *upper))
             if (apart <= _ROUNDING[plan.precision] + 3 * losses).all():
                 return
         raise InputError(
@@ -105,6 +138,7 @@ class Job:
             "lists the versions), or choose another folder."
         )
 
+    @progress("measuring the loss in float32")
     def _measure_loss(self, plan: Plan, pool: Pool, open_pool: OpenPool) -> None:
         count = min(self.trials, precision.COMPARED_TRIALS)
         with open_pool(precision.in_float64(plan)) as wide:
@@ -116,6 +150,19 @@ def _trials(pool: Pool, start: int, stop: int) -> Trials:
     trials = pool.submit(start, stop, True).result().trials
     assert trials is not None
     return trials
+
+
+def _shapes(trials: Trials) -> list[tuple[int, ...]]:
+    return [part.shape for part in trials if part is not None]
+
+
+def _joined(pieces: Iterable[Trials]) -> Trials:
+    parts = zip(*pieces, strict=True)
+    return Trials(*(np.concatenate(each, axis=-1) for each in parts if each[0] is not None))
+
+
+def _upper_ends(trials: Trials) -> np.ndarray:
+    return trials.estimate + np.nan_to_num(np.asarray(trials.stderr), posinf=0)
 
 
 def _held(kept: dict[int, Trials] | None) -> Iterable[tuple[int, Trials]]:

@@ -1,17 +1,19 @@
 """Run chunks on this machine's cores and devices."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 
 import jax
 
+from jaxident.studies.execution.devices import compile_kernel
 from jaxident.studies.execution.memory import for_batches, largest_chunk, warn_if_over
 from jaxident.studies.execution.plan import Plan
 from jaxident.studies.execution.schedule import Pool
 from jaxident.studies.execution.worker import Worker
+from jaxident.studies.kernels import Kernel
 
 
 @contextmanager
@@ -35,6 +37,23 @@ def local_pool(plan: Plan, memory: int, trials: int, threads: int | None) -> Ite
             )
         finally:
             worker.cancelled.set()
+
+
+@contextmanager
+def early_compiler(
+    precision: str, memory: int, trials: int, threads: int | None
+) -> Iterator[Callable[[list[Kernel]], None]]:
+    """Compiles in the background what `local_pool` will ask for, which then finds it cached."""
+    threads = threads or _thread_count()
+
+    def start(kernels: list[Kernel]) -> None:
+        for kernel in kernels if threads > 1 else []:
+            compiler.submit(
+                compile_kernel, kernel, precision, for_batches(memory) // threads, trials
+            )
+
+    with _threads(1) as compiler:
+        yield start
 
 
 def _thread_count() -> int:

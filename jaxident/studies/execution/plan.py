@@ -1,14 +1,21 @@
 """A study made ready to run: labelled cells, and the kernels that compute them."""
 
-from collections.abc import Iterator
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import jax
+import numpy as np
 
+from jaxident.errors import InputError
 from jaxident.estimators import Estimator, PlugIn
-from jaxident.studies.execution.scenario import Scenario, true_trajectories
+from jaxident.numerics.compilation import float64_on_cpu
+from jaxident.progress import progress
+from jaxident.simulation import Noise
+from jaxident.studies.execution.scenario import Scenario, blank_truth, true_trajectories
 from jaxident.studies.kernels import AnyMethod, Kernel, plug_in_grid
 from jaxident.studies.specification.description import (
     Cell,
@@ -17,7 +24,7 @@ from jaxident.studies.specification.description import (
     library_versions,
     specification,
 )
-from jaxident.studies.specification.methods import Method
+from jaxident.studies.specification.methods import PAPER, Method, has_paper_schedules
 from jaxident.studies.specification.study import Study, methods, scenarios
 from jaxident.theory.checks import as_system
 
@@ -43,30 +50,62 @@ class _Choice(NamedTuple):
     window: int | None
     ridge: float | None
     settings: dict[str, Any]
-    cramer_rao: list[float] | None
 
 
-def make_plan(study: Study, cache: Path | None = None) -> Plan:
+def make_plan(
+    study: Study,
+    cache: Path | None = None,
+    compile_early: Callable[[list[Kernel]], Any] | None = None,
+) -> Plan:
+    """`compile_early` gets kernels shaped like the plan's, if they are known before the truth."""
     system, listed, counts = as_system(study.system), methods(study), cast(tuple, study.samples)
-    truths = true_trajectories(system, counts, cache)
+
+    def before_solving() -> None:
+        if compile_early is not None and (foreseen := _foreseen_kernels(study)):
+            compile_early(foreseen)
+
+    with progress("solving the true trajectory"):
+        truths = true_trajectories(system, counts, cache, before_solving)
     cells: list[Cell] = []
     kernels = []
     for number, (noise, samples) in enumerate(scenarios(study)):
         scenario = Scenario(system, noise, truths[samples], study.seed, study.holder, cache)
         first_series = number // len(counts) * len(listed)
-        with jax.enable_x64(True):
-            fused = not study.intervals and scenario.has_every_sample
-            choices = list(_choices(scenario, listed, fused))
-            found, sampling = _kernels(study, scenario, choices, fused)
+        with float64_on_cpu(), progress(f"{samples:,} samples"):
+            choices = list(_choices(scenario, listed, _is_fused(study, noise)))
+            found, sampling = _kernels(study, scenario, choices)
             kernels += [(kernel, [len(cells) + i for i in order]) for kernel, order in found]
-            for series, (name, tuned, window, ridge, settings, floor) in enumerate(
-                choices, first_series
-            ):
-                labels = (name, samples, str(noise), window, ridge, settings, sampling, series)
-                cells.append(Cell(*labels, floor, **scenario.guarantee(tuned, ridge)))
+            for i, (name, tuned, window, ridge, settings) in enumerate(choices):
+                labels = (name, samples, str(noise), window, ridge, settings, sampling)
+                floor = scenario.cramer_rao(tuned)
+                proved = scenario.guarantee(tuned, ridge, has_paper_schedules(listed[i].settings))
+                cells.append(Cell(*labels, first_series + i, floor, **proved))
     truth = dict(zip(system.model.parameters, system.params, strict=True))
     header = Header(specification(study).data, library_versions(), truth, cells)
     return Plan(header, jax.device_get(kernels), study.precision)
+
+
+def _is_fused(study: Study, noise: Noise) -> bool:
+    """Whether plug-in cells share a kernel that needs every sample. A function may drop any."""
+    return not study.intervals and not callable(noise.law)
+
+
+def _foreseen_kernels(study: Study) -> list[Kernel]:
+    """The first scenario's, on a blank truth, if no method takes a setting from the data."""
+    system, listed, (noise, samples) = as_system(study.system), methods(study), scenarios(study)[0]
+    given = (
+        method.kind is PlugIn
+        and method.settings.get("window")
+        and PAPER not in method.settings.values()
+        for method in listed
+    )
+    if not (_is_fused(study, noise) and all(given)):
+        return []
+    scenario = Scenario(system, noise, blank_truth(system, samples), study.seed, None, None)
+    with float64_on_cpu(), contextlib.suppress(InputError):  # the real plan reports it
+        choices = list(_choices(scenario, listed, fused=True))
+        return [kernel for kernel, _ in _kernels(study, scenario, choices)[0]]
+    return []
 
 
 def _choices(scenario: Scenario, listed: list[Method], fused: bool) -> Iterator[_Choice]:
@@ -85,7 +124,8 @@ def _choices(scenario: Scenario, listed: list[Method], fused: bool) -> Iterator[
 
 
 def _choose(scenario: Scenario, method: Method) -> _Choice:
-    tuned = scenario.estimator(method)
+    with progress(f"tuning {method.name}"):
+        tuned = scenario.estimator(method)
     first = getattr(tuned, "first", None)
     settings = (first.settings() if isinstance(first, Estimator) else {}) | tuned.settings()
     settings = describe(settings).data
@@ -95,22 +135,26 @@ def _choose(scenario: Scenario, method: Method) -> _Choice:
         ridge = float(tuned.ridge)  # it may be an array, which `settings` leaves out
     if callable(weight := getattr(tuned, "weight", None)):
         settings["weight"] = getattr(weight, "__name__", None) or str(describe(weight).data)
-    return _Choice(method.name, tuned, window, ridge, settings, scenario.cramer_rao(tuned))
+    return _Choice(method.name, tuned, window, ridge, settings)
 
 
 def _kernels(
-    study: Study, scenario: Scenario, choices: list[_Choice], fused: bool
+    study: Study, scenario: Scenario, choices: list[_Choice]
 ) -> tuple[list[tuple[Kernel, list[int]]], str]:
-    """One scenario's kernels, and how they sample. If `fused`, all plug-in cells share one."""
+    """One scenario's kernels, and how they sample."""
     model, source = scenario.system.model, scenario.source
     kernels: list[tuple[Kernel, list[int]]] = []
     grid: dict[int, tuple[PlugIn, float]] = {}
     for number, choice in enumerate(choices):
-        if type(choice.estimator) is PlugIn and fused:
-            grid[number] = choice.estimator, choice.ridge or 0.0
-        else:
-            kernel = AnyMethod(model, choice.estimator, source, study.intervals is not False)
-            kernels.append((kernel, [number]))
+        estimator, intervals = choice.estimator, study.intervals is not False
+        if type(estimator) is PlugIn:
+            if _is_fused(study, scenario.noise):
+                grid[number] = estimator, choice.ridge or 0.0
+                continue
+            # As an array, the ridge can sweep without compiling again.
+            estimator = dataclasses.replace(estimator, ridge=np.asarray(choice.ridge))
+            intervals = bool(study.intervals)
+        kernels.append((AnyMethod(model, estimator, source, intervals), [number]))
     if not grid:
         return kernels, "full"
     # Beside a method that needs the samples, the plug-in sees the same ones, so trials pair up.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxident.studies.execution.plan import Plan
-from jaxident.studies.kernels import Trials
+from jaxident.studies.kernels import Source, Trials
 from jaxident.studies.specification.description import Header
 
 COMPARED_TRIALS = 64
@@ -14,19 +14,23 @@ COMPARED_TRIALS = 64
 TOLERATED_LOSS = 0.05
 
 
+def with_float32_noise(source: Source) -> Source:
+    """A source that draws the numbers of a float32 run, even in float64."""
+    return dataclasses.replace(source, sampler=dataclasses.replace(source.sampler, narrow=True))
+
+
 def in_float64(plan: Plan) -> Plan:
     def widened(kernel: Any) -> Any:
-        sampler = dataclasses.replace(kernel.source.sampler, narrow=True)
-        source = dataclasses.replace(kernel.source, sampler=sampler)
-        return dataclasses.replace(kernel, source=source)
+        return dataclasses.replace(kernel, source=with_float32_noise(kernel.source))
 
     return Plan(plan.header, [(widened(k), cells) for k, cells in plan.kernels], "float64")
 
 
 @np.errstate(all="ignore")
 def distance(truth: dict[str, float], trials: Trials, reference: Trials) -> np.ndarray:
-    """Each estimate's distance from the reference, in units of the reference's RMSE.
+    """Each cell's root mean square distance from the reference, in units of its RMSE.
 
+    It is that of the worst parameter, and bounds how far any statistic differs.
     A trial that fails in only one of the two counts as 1, and one that fails in both as 0.
     """
     true = np.array(list(truth.values()))[:, None]
@@ -35,13 +39,12 @@ def distance(truth: dict[str, float], trials: Trials, reference: Trials) -> np.n
     rmse = np.sqrt(squares.sum(-1, keepdims=True) / good.sum(-1, keepdims=True))
     unit = np.maximum(rmse, 1e-6 * np.abs(true) + 1e-300)  # without noise the error may be zero
     apart = np.minimum(np.abs(trials.estimate - reference.estimate) / unit, 1e100)
-    return np.where(good & also_good, apart, good != also_good)
+    apart = np.where(good & also_good, apart, good != also_good)
+    return np.sqrt((apart**2).mean(axis=-1)).max(axis=-1)
 
 
 def with_losses(header: Header, narrow: Trials, wide: Trials) -> Header:
-    """Each cell's loss is the root mean square `distance` of its worst parameter."""
-    losses = np.sqrt((distance(header.truth, narrow, wide) ** 2).mean(axis=-1)).max(axis=-1)
-    pairs = zip(header.cells, losses.tolist(), strict=True)
+    pairs = zip(header.cells, distance(header.truth, narrow, wide).tolist(), strict=True)
     cells = [dataclasses.replace(cell, float32_loss=loss) for cell, loss in pairs]
     return dataclasses.replace(header, cells=cells)
 

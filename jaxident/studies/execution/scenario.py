@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -20,7 +20,8 @@ from jaxident.estimators import BY_NAME, Estimator, PlugIn
 from jaxident.filters.checks import check_fits
 from jaxident.language.formula import Formula
 from jaxident.model import Record
-from jaxident.numerics.compilation import on_host
+from jaxident.numerics.compilation import float64_on_cpu, on_host
+from jaxident.progress import progress
 from jaxident.simulation import System, draws
 from jaxident.simulation.noise import Noise
 from jaxident.studies.kernels import Source
@@ -39,11 +40,14 @@ class Truth(NamedTuple):
 
 
 def true_trajectories(
-    system: System, counts: Sequence[int], cache: Path | None
+    system: System,
+    counts: Sequence[int],
+    cache: Path | None,
+    before_solving: Callable[[], None] = lambda: None,
 ) -> dict[int, Truth]:
     """The solver's steps do not depend on the sample times, so no count affects another."""
     counts = sorted(set(counts))
-    table = remembered(_solve, system, counts, folder=cache)
+    table = remembered(_solve, system, counts, folder=cache, on_miss=before_solving)
     states = len(system.start)
     return {
         count: Truth(system.times(count), rows[:, :states], rows[:, states:])
@@ -51,15 +55,21 @@ def true_trajectories(
     }
 
 
+def blank_truth(system: System, count: int) -> Truth:
+    """Ones in the shape of a truth, which take no memory."""
+    sizes = (len(system.start), len(system.inputs))
+    return Truth(system.times(count), *(np.broadcast_to(1.0, (count, size)) for size in sizes))
+
+
 def _solve(system: System, counts: list[int]) -> np.ndarray:
     """The states, then the inputs, for one count after another."""
     times, rows = np.unique(np.concatenate([system.times(n) for n in counts]), return_inverse=True)
-    with jax.enable_x64(True):
+    with float64_on_cpu():
         states, inputs = on_host(_signals)(system, times)
     if (bad := ~np.isfinite(inputs)).any():
         row, column = np.argwhere(bad)[0]
         name = system.model.inputs[column]
-        raise InputError(f"The input {name} is not finite at t = {times[row]:g}. Mend its formula.")
+        raise InputError(f"The input {name} is not finite at t = {times[row]:g}. Fix its formula.")
     if (bad := ~np.isfinite(states).all(axis=1)).any():
         stiff = "" if system.stiff else ", or set stiff = true if the system is stiff"
         raise InputError(
@@ -81,6 +91,7 @@ class Scenario:
     seed: int
     holder: theory.Holder | None
     cache: Path | None
+    _floors: dict[bool, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def samples(self) -> int:
@@ -98,12 +109,7 @@ class Scenario:
     def pilot(self) -> Record:
         """A record to tune on, whose noise is that of no trial."""
         key = draws.stream_key(self.seed, _PILOT, self.samples)
-        return _first_record(dataclasses.replace(self.source, key=key))
-
-    @property
-    def has_every_sample(self) -> bool:
-        """A user's noise function drops a sample by giving NaN."""
-        return not (callable(self.noise.law) and np.isnan(self.pilot.outputs).any())
+        return trial_record(dataclasses.replace(self.source, key=key), np.uint32(0))
 
     def estimator(self, method: Method) -> Estimator:
         """The method, with its schedules evaluated and its open settings tuned."""
@@ -131,18 +137,24 @@ class Scenario:
             return None
         size = scale.max()  # the bound is proportional to it, so all levels share one solve
         arguments = (self.system, self.truth.states, scale / size, start_known)
-        floor = size * self._remembered(_least_deviations, *arguments)
+        if start_known not in self._floors:  # a large grid should not hash the truth for each cell
+            with progress("the Cramér–Rao bound"):
+                self._floors[start_known] = size * self._remembered(_least_deviations, *arguments)
+        floor = self._floors[start_known]
         return floor.tolist() if np.isfinite(floor).all() else None
 
-    def guarantee(self, estimator: Estimator, ridge: float | None) -> dict[str, Any]:
-        """The paper's bound or the hypotheses that fail, and the slope it proves."""
+    def guarantee(
+        self, estimator: Estimator, ridge: float | None, scheduled: bool
+    ) -> dict[str, Any]:
+        """The paper's bound or the hypotheses that fail; if `scheduled`, the slope it proves."""
         if self.holder is None or type(estimator) is not PlugIn:
             return {}
         settings = {key: getattr(estimator, key) for key in ("window", "stride", "weight")}
         settings["ridge"] = ridge
         arguments = (self.system, self.samples, self.noise, self.holder, settings)
         slope = theory.proved_rate(max(self.system.model.orders), self.holder.exponent)
-        return json.loads(self._remembered(_bound, *arguments).item()) | {"proved_slope": slope}
+        found = json.loads(self._remembered(_bound, *arguments).item())
+        return found | {"proved_slope": slope if scheduled else None}
 
     def _build(self, method: Method) -> Estimator:
         if isinstance(method.kind, Estimator):
@@ -173,7 +185,7 @@ class Scenario:
     def _from_formula(self, key: str, formula: Formula) -> float:
         value = float(formula({"n": jnp.float64(self.samples)}))
         if not math.isfinite(value) or value < (0 if key == "ridge" else 0.5):
-            raise InputError(f"{key} = {formula} gives {value:g} at n = {self.samples}. Mend it.")
+            raise InputError(f"{key} = {formula} gives {value:g} at n = {self.samples}. Fix it.")
         return value if key == "ridge" else max(1, round(value))
 
     def _from_paper(self, key: str, settings: dict[str, Any]) -> float:
@@ -190,8 +202,8 @@ class Scenario:
 
 
 @jax.jit
-def _first_record(source: Source) -> Record:
-    return source.record(source.noise(jnp.zeros(1, jnp.uint32))[0])
+def trial_record(source: Source, trial: ArrayLike) -> Record:
+    return source.record(source.noise(jnp.reshape(trial, 1))[0])
 
 
 def _least_deviations(

@@ -1,16 +1,30 @@
 """Compute one chunk of trials. Threads and Dask workers both run this."""
 
+import contextlib
 import threading
 import time
+import warnings
+from collections.abc import Callable
 from concurrent.futures import CancelledError
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from jaxident.errors import FitError
+from jaxident.estimators import Estimator
+from jaxident.model import Estimate
+from jaxident.numerics.compilation import float64_on_cpu
+from jaxident.progress import progress
 from jaxident.studies.execution.devices import Program, compile_kernel
 from jaxident.studies.execution.plan import Plan
-from jaxident.studies.kernels import Trials
+from jaxident.studies.execution.precision import with_float32_noise
+from jaxident.studies.execution.scenario import trial_record
+from jaxident.studies.kernels import AnyMethod, Trials
+from jaxident.studies.specification.description import library_versions
 from jaxident.studies.summary import Tally, tally
+
+# Fewer retries than this in a run are over soon enough to need no warning.
+_MANY_RETRIES = 100
 
 
 class Chunk(NamedTuple):
@@ -20,7 +34,8 @@ class Chunk(NamedTuple):
     stop: int
     trials: Trials | None
     tally: Tally
-    seconds: float = 0.0
+    seconds: float
+    versions: dict[str, str]  # of the process that computed it
 
 
 class Sizes(NamedTuple):
@@ -34,10 +49,13 @@ class Sizes(NamedTuple):
 class Worker:
     """A plan's programs, compiled on first use in each process. Calls may run in parallel."""
 
-    def __init__(self, plan: Plan, memory: int, trials: int) -> None:
-        self.plan, self.memory, self.trials = plan, memory, trials
+    def __init__(
+        self, plan: Plan, memory: int, trials: int, warn: Callable[[str], Any] = warnings.warn
+    ) -> None:
+        self.plan, self.memory, self.trials, self.warn = plan, memory, trials, warn
         self.cancelled = threading.Event()
         self._programs: dict[int, Program] = {}
+        self._warned = threading.Lock()
         self._locks = [threading.Lock() for _ in plan.kernels]
 
     def program(self, number: int) -> Program:
@@ -59,7 +77,7 @@ class Worker:
         self.sizes()  # compiling is no part of a chunk's time
         began = time.perf_counter()
         results = empty_trials(self.plan, stop - start)
-        for number, (_, cells) in enumerate(self.plan.kernels):
+        for number, (kernel, cells) in enumerate(self.plan.kernels):
             program = self.program(number)
             for first in range(start, stop, program.capacity):
                 if self.cancelled.is_set():
@@ -68,8 +86,44 @@ class Worker:
                 for whole, part in zip(results, program(first, last), strict=True):
                     if whole is not None and part is not None:
                         _unbatch(part, whole[..., first - start : last - start], cells)
+            if isinstance(kernel, AnyMethod) and type(kernel.method).retry is not Estimator.retry:
+                self._retry(kernel, cells[0], start, results)
         sums = tally(results, list(self.plan.header.truth.values()))
-        return Chunk(start, stop, results if keep else None, sums, time.perf_counter() - began)
+        seconds = time.perf_counter() - began
+        return Chunk(start, stop, results if keep else None, sums, seconds, library_versions())
+
+    def _retry(self, kernel: AnyMethod, cell: int, start: int, results: Trials) -> None:
+        """Replace each failed trial that the method can fit alone.
+
+        There is no limit on time or number, which would make a trial depend on its chunk.
+        """
+        failed, count = np.flatnonzero(results.status[cell]), results.status.shape[1]
+        many = len(failed) > count / 2 and len(failed) * self.trials > _MANY_RETRIES * count
+        if many and self._warned.acquire(blocking=False):
+            label = self.plan.header.cells[cell]
+            self.warn(
+                f"{len(failed):,} of {count:,} trials of {label.method} on {label.samples:,} "
+                f"samples with noise {label.noise} failed in their batch. Each is tried again "
+                "alone, which is slow. To see the outcome sooner, run fewer trials."
+            )
+        narrow = self.plan.precision == "float32"
+        source = with_float32_noise(kernel.source) if narrow else kernel.source
+        for i in failed:
+            if self.cancelled.is_set():
+                raise CancelledError
+            params = results.estimate[cell, :, i].astype(float)
+            covariance = np.full((len(params), len(params)), np.nan)
+            batched: Any = (params, covariance, np.int32(results.status[cell, i]))
+            with float64_on_cpu(), progress("", enabled=False), contextlib.suppress(FitError):
+                record = trial_record(source, np.uint32(start + i))
+                found = kernel.method.retry(kernel.model, record, Estimate(*batched))
+                if found is None or found.status != 0 or not np.isfinite(found.params).all():
+                    continue
+                parts = [found.params, found.status]
+                if kernel.intervals:
+                    parts += [found.stderr, found.diagnostics.get("degrees_of_freedom", np.inf)]
+                for whole, part in zip(results, parts, strict=False):
+                    cast(np.ndarray, whole)[cell, ..., i] = part
 
 
 def empty_trials(plan: Plan, count: int) -> Trials:

@@ -79,6 +79,11 @@ def expand(table: MethodTable) -> list[Method]:
     ]
 
 
+def has_paper_schedules(settings: Mapping[str, Any]) -> bool:
+    """The paper proves its rate only for disjoint windows, with both of its schedules."""
+    return [settings.get(key) for key in SCHEDULED] == [PAPER, None, PAPER]
+
+
 def as_list(name: str, values: Any) -> list:
     """One value or several, as a list."""
     if hasattr(values, "tolist"):

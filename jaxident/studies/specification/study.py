@@ -31,7 +31,7 @@ class Study:
     value or a list. A method is a name, an `Estimator`, or a table such as
     `{"name": "plug-in", "window": [50, 100], "ridge": 1.0}`, in which a list spans a grid.
 
-    `sampling="auto"` draws the plug-in filter's outputs directly where that is exact in law;
+    `sampling="auto"` draws the plug-in filter's outputs directly where that is exact;
     `"full"` draws every sample. `intervals` asks for standard errors and their coverage; left
     open, every method but the plug-in gives them. A `holder` adds the paper's error bound.
     """

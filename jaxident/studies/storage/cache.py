@@ -20,11 +20,16 @@ MAX_BYTES = 256_000_000
 _recent: OrderedDict[Any, tuple[np.ndarray, list]] = OrderedDict()
 
 
-def remembered(compute: Callable[..., Any], *arguments: Any, folder: Path | None) -> np.ndarray:
+def remembered(
+    compute: Callable[..., Any],
+    *arguments: Any,
+    folder: Path | None,
+    on_miss: Callable[[], None] = lambda: None,
+) -> np.ndarray:
     """The array `compute(*arguments)`, from an earlier call with equal arguments if there was one.
 
     Arguments that hold Python functions cannot be compared between processes, so their results
-    stay out of `folder`.
+    stay out of `folder`. `on_miss` is called before anything is computed.
     """
     description = describe(arguments)
     key = (compute, description.text, *map(id, description.opaque))
@@ -37,6 +42,7 @@ def remembered(compute: Callable[..., Any], *arguments: Any, folder: Path | None
         path = folder / f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.npz"
     value = _load(path) if path else None
     if value is None:
+        on_miss()
         value = np.asarray(compute(*arguments))
         if path and value.nbytes < MAX_BYTES / 4:
             with contextlib.suppress(OSError):

@@ -14,6 +14,7 @@ from jaxident.errors import FitError, InputError
 from jaxident.files import PARTIAL, to_plain, write_atomically
 from jaxident.studies.kernels import Trials
 from jaxident.studies.specification.description import Cell, Header, first_difference
+from jaxident.studies.specification.methods import has_paper_schedules
 from jaxident.studies.storage.datasets import trials_dataset
 
 FORMAT = 1
@@ -86,10 +87,14 @@ class Store:
                 f"format {FORMAT}. Upgrade jaxident."
             )
         try:
+            methods = content["specification"]["methods"]
+            for cell in content["cells"]:  # some folders hold a slope for every plug-in cell
+                if not has_paper_schedules(dict(methods[cell["series"] % len(methods)])):
+                    cell["proved_slope"] = None
             parts = (dict(content[name]) for name in ("specification", "versions", "truth"))
             header = Header(*parts, cells=[Cell(**cell) for cell in content["cells"]])
             return header, int(content["trials"])
-        except (ValueError, LookupError, TypeError):
+        except (ValueError, LookupError, TypeError, ZeroDivisionError):
             return None
 
     def check(self, specification: dict[str, Any]) -> None:
@@ -185,8 +190,8 @@ class Store:
 
     def _compare(self, stored: Any, asked: Any, path: Path | None = None) -> None:
         if difference := first_difference(stored, asked):
-            mend = "Remove that file." if path else "Choose another folder, or repeat its settings."
-            raise InputError(f"{path or self.folder} holds another study: {difference}. {mend}")
+            fix = "Remove that file." if path else "Choose another folder, or repeat its settings."
+            raise InputError(f"{path or self.folder} holds another study: {difference}. {fix}")
 
     @contextmanager
     def _explaining_failure(self) -> Iterator[None]:
@@ -195,7 +200,7 @@ class Store:
         except OSError as error:
             raise FitError(
                 f"Cannot write to {self.folder}: {error.strerror or error}. The finished chunks "
-                "are safe: mend this, and the same command resumes."
+                "are safe: fix this, and the same command resumes."
             ) from error
 
 
