@@ -3,10 +3,10 @@
 from dataclasses import field
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxident.model.status import Status
+from jaxident.numerics.backend import namespace
 
 
 class Estimate(eqx.Module):
@@ -26,7 +26,8 @@ class Estimate(eqx.Module):
 
     @property
     def stderr(self) -> Float[Array, "*batch parameters"]:
-        return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+        xp = namespace(self.covariance)
+        return xp.sqrt(xp.diagonal(self.covariance, axis1=-2, axis2=-1))
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

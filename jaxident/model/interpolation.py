@@ -1,13 +1,13 @@
 """Measured inputs between their samples."""
 
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxident.errors import unknown_name
+from jaxident.numerics.backend import namespace
+from jaxident.numerics.linalg import solve_tridiagonal
 
 Interpolation = Literal["hold", "linear", "cubic"]
 
@@ -20,57 +20,64 @@ def check_interpolation(kind: str) -> None:
 class Interpolant(eqx.Module):
     """One polynomial from each sample to the next, lowest power first."""
 
-    times: Float[Array, " samples"]
-    coefficients: Float[Array, "samples powers inputs"]
+    times: Float[Any, " samples"]
+    coefficients: Float[Any, "samples powers inputs"]
 
-    def after(self, index: Int[ArrayLike, ""], t: ArrayLike) -> Float[Array, " inputs"]:
+    def after(self, index: Int[ArrayLike, "*shape"], t: ArrayLike) -> Float[Any, "*shape inputs"]:
         """The value at `t`, which lies between sample `index` and the next."""
-        offset, coefficients = t - self.times[index], self.coefficients[index]
-        value = coefficients[-1]
-        for power in reversed(range(len(coefficients) - 1)):
-            value = value * offset + coefficients[power]
+        xp = namespace(self.times, self.coefficients, index, t)
+        offset = (t - xp.asarray(self.times)[index])[..., None]
+        coefficients = xp.asarray(self.coefficients)[index]
+        value = coefficients[..., -1, :]
+        for power in reversed(range(coefficients.shape[-2] - 1)):
+            value = value * offset + coefficients[..., power, :]
         return value
 
-    def __call__(self, t: ArrayLike) -> Float[Array, " inputs"]:
+    def __call__(self, t: Float[ArrayLike, "*shape"]) -> Float[Any, "*shape inputs"]:
         """The value at `t`, for a single record."""
-        index = jnp.searchsorted(self.times, t, side="right") - 1
-        return self.after(jnp.maximum(index, 0), t)
+        xp = namespace(self.times, t)
+        return self.after(xp.maximum(xp.searchsorted(self.times, t, side="right") - 1, 0), t)
 
 
 def interpolate(
-    times: Float[Array, " samples"],
-    values: Float[Array, "samples inputs"],
+    times: Float[Any, " samples"],
+    values: Float[Any, "samples inputs"],
     kind: Interpolation = "cubic",
-    first: Bool[Array, " samples"] | None = None,
+    first: Bool[Any, " samples"] | None = None,
 ) -> Interpolant:
-    """Interpolate each record on its own; `first` is as in `Record`. Cubic is not-a-knot."""
+    """Interpolate each record on its own; `first` is as in `Record`. Cubic is not-a-knot.
+
+    NumPy arrays give NumPy arrays, with nothing compiled.
+    """
     check_interpolation(kind)
     if kind == "hold" or values.shape[1] == 0:
         return Interpolant(times, values[:, None])
-    first = jnp.arange(len(times)) == 0 if first is None else first
-    last = jnp.roll(first, -1)[:, None]
-    step = jnp.where(last, 1, (jnp.roll(times, -1) - times)[:, None])
-    chord = jnp.where(last, 0, (jnp.roll(values, -1, 0) - values) / step)
+    xp = namespace(times, values, first)
+    first = xp.arange(len(times)) == 0 if first is None else first
+    last = xp.roll(first, -1)[:, None]
+    step = xp.where(last, 1, (xp.roll(times, -1) - times)[:, None])
+    chord = xp.where(last, 0, (xp.roll(values, -1, 0) - values) / step)
     if kind == "linear":
-        return Interpolant(times, jnp.stack([values, chord], axis=1))
+        return Interpolant(times, xp.stack([values, chord], axis=1))
     slope = _spline_slopes(step, chord, first[:, None], last)
-    bend = (slope + jnp.roll(slope, -1, 0) - 2 * chord) / step
-    higher = [jnp.where(last, 0, c) for c in ((chord - slope) / step - bend, bend / step)]
-    return Interpolant(times, jnp.stack([values, slope, *higher], axis=1))
+    bend = (slope + xp.roll(slope, -1, 0) - 2 * chord) / step
+    higher = [xp.where(last, 0, c) for c in ((chord - slope) / step - bend, bend / step)]
+    return Interpolant(times, xp.stack([values, slope, *higher], axis=1))
 
 
 def _spline_slopes(
-    step: Float[Array, "samples 1"],
-    chord: Float[Array, "samples inputs"],
-    first: Bool[Array, "samples 1"],
-    last: Bool[Array, "samples 1"],
-) -> Float[Array, "samples inputs"]:
+    step: Float[Any, "samples 1"],
+    chord: Float[Any, "samples inputs"],
+    first: Bool[Any, "samples 1"],
+    last: Bool[Any, "samples 1"],
+) -> Float[Any, "samples inputs"]:
     """Solve one tridiagonal system for all records; their end rows uncouple them."""
+    xp = namespace(step, chord, first)
 
-    def shifted(array: Array, by: int) -> Array:
-        return jnp.roll(array, -by, 0)
+    def shifted(array: Any, by: int) -> Any:
+        return xp.roll(array, -by, 0)
 
-    def end_row(near: int, far: int, inward: int, other_end: Array) -> tuple[Array, Array, Array]:
+    def end_row(near: int, far: int, inward: int, other_end: Any) -> tuple[Any, Any, Any]:
         """The diagonal, the neighbour's coefficient and the right side at a record's end."""
         a, b = shifted(step, near), shifted(step, far)
         inner, outer = shifted(chord, near), shifted(chord, far)
@@ -80,15 +87,15 @@ def _spline_slopes(
         row = not_a_knot
         for reach in reversed(range(3)):
             ends = shifted(other_end, reach * inward)
-            row = tuple(jnp.where(ends, s, r) for s, r in zip(short[reach], row, strict=True))
+            row = tuple(xp.where(ends, s, r) for s, r in zip(short[reach], row, strict=True))
         return row[0], row[1], row[2]
 
-    def by_row(head: ArrayLike, tail: ArrayLike, interior: Array) -> Array:
-        return jnp.where(first, head, jnp.where(last, tail, interior))
+    def by_row(head: ArrayLike, tail: ArrayLike, interior: Any) -> Any:
+        return xp.where(first, head, xp.where(last, tail, interior))
 
     head, tail = end_row(0, 1, 1, last), end_row(-1, -2, -1, first)
     before = shifted(step, -1)
     right = by_row(head[2], tail[2], 3 * (step * shifted(chord, -1) + before * chord))
     bands = by_row(0, tail[1], step), by_row(head[0], tail[0], 2 * (before + step))
     upper = by_row(head[1], 0, before)
-    return jax.lax.linalg.tridiagonal_solve(bands[0][:, 0], bands[1][:, 0], upper[:, 0], right)
+    return solve_tridiagonal(*bands, upper, right)

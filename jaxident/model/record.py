@@ -1,11 +1,15 @@
 """Samples as arrays: what estimators see."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxident.errors import InputError
+from jaxident.numerics.backend import namespace
 
 
 class Record(eqx.Module):
@@ -14,6 +18,7 @@ class Record(eqx.Module):
     A NaN output is a missing sample. One signal may be given as a vector. Several records that
     share parameters are laid end to end, with `first` set on the first sample of each; time may
     start again there. To `vmap` over trials, build the record inside the mapped function.
+    The fields are NumPy arrays unless one of the arguments is a JAX array.
     """
 
     times: Float[Array, " samples"]
@@ -28,13 +33,14 @@ class Record(eqx.Module):
         inputs: ArrayLike | None = None,
         first: ArrayLike | None = None,
     ) -> None:
-        self.outputs = _columns(outputs, "outputs", np.shape(times))
+        xp = namespace(times, outputs, inputs, first)
+        self.outputs = _columns(xp, outputs, "outputs", np.shape(times))
         dtype = self.outputs.dtype
-        self.times = jnp.asarray(times, dtype)
+        self.times = xp.asarray(times, dtype)
         if inputs is None:
             inputs = np.zeros((len(self.times), 0), dtype)
-        self.inputs = jnp.asarray(_columns(inputs, "inputs", self.times.shape), dtype)
-        self.first = None if first is None else jnp.asarray(first, bool)
+        self.inputs = xp.asarray(_columns(xp, inputs, "inputs", self.times.shape), dtype)
+        self.first = None if first is None else xp.asarray(first, bool)
 
     @property
     def samples(self) -> int:
@@ -43,16 +49,17 @@ class Record(eqx.Module):
     @property
     def starts(self) -> Bool[Array, " samples"]:
         """`first`, also for a single record."""
-        return jnp.arange(self.samples) == 0 if self.first is None else self.first
+        xp = namespace(self.outputs)
+        return xp.arange(self.samples) == 0 if self.first is None else self.first
 
 
-def _columns(values: ArrayLike, name: str, times: tuple[int, ...]) -> Float[Array, "samples n"]:
-    array = jnp.asarray(values)
+def _columns(xp: Any, values: ArrayLike, name: str, times: tuple[int, ...]) -> Float[Array, "samples n"]:
+    array = xp.asarray(values)
     if len(times) != 1 or array.ndim not in (1, 2) or len(array) != times[0]:
         raise InputError(
             f"times has shape {times} and {name} has shape {array.shape}. Give one row for each "
             "time, and use vmap for a batch of records."
         )
-    if not jnp.issubdtype(array.dtype, jnp.floating):
-        array = array.astype(float)
+    dtype = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float
+    array = xp.asarray(array, jax.dtypes.canonicalize_dtype(dtype))
     return array[:, None] if array.ndim == 1 else array

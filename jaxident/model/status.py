@@ -2,8 +2,9 @@
 
 from enum import IntEnum
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int32
+
+from jaxident.numerics.backend import namespace
 
 
 class Status(IntEnum):
@@ -39,7 +40,8 @@ _MESSAGES = {
 
 def first_failure(*checks: tuple[ArrayLike, Status | Array]) -> Int32[Array, "..."]:
     """The status of the first `(failed, status)` pair whose flag is set, else `OK`."""
-    result = jnp.int32(Status.OK)
+    xp = namespace(checks)
+    result = xp.int32(Status.OK)
     for failed, status in reversed(checks):
-        result = jnp.where(failed, jnp.asarray(status, jnp.int32), result)
+        result = xp.where(failed, xp.asarray(status, xp.int32), result)
     return result
