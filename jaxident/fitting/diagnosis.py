@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from jaxident.estimators.weak_form.right_sides import right_sides
 from jaxident.model import Model, Record
-from jaxident.numerics.compilation import on_host
 
 _PROBES = 512  # samples at a time; one such batch settles nearly every fit
 _ROUNDING = 1e-12
@@ -95,13 +94,11 @@ def _feature_rows(
         states.append(np.where(np.isnan(values), random.choice(measured, len(values)), values))
         size = np.std(measured) * random.standard_normal((order, len(picked)))
         states += [size[primes] * rates**primes for primes in range(1, order)]
-    rows = on_host(_features)(model, np.stack(states, 1), inputs[picked], times[picked])
-    rows = np.reshape(rows, (-1, len(model.parameters)))
+    sides, count, t = right_sides(model), len(model.parameters), times[picked][None]
+    signals = sides.signals(inputs[picked].T[None], t)
+    features = sides.linearise(np.zeros(count), np.stack(states)[None], signals, t).features
+    rows = features.mT.reshape(-1, count)
     return rows[(np.abs(rows) < 1e150).all(axis=1)]
-
-
-def _features(model: Model, states: Array, inputs: Array, times: Array) -> Array:
-    return jax.vmap(model.features)(states, inputs, times)[1]
 
 
 def _relations(names: Sequence[str], triangle: Float[np.ndarray, "p p"]) -> list[Dependence]:

@@ -28,7 +28,7 @@ class Interpolant(eqx.Module):
         xp = namespace(self.times, self.coefficients, index, t)
         offset = (t - xp.asarray(self.times)[index])[..., None]
         coefficients = xp.asarray(self.coefficients)[index]
-        value = coefficients[..., -1, :]
+        value = coefficients[..., -1, :] + xp.zeros_like(offset)
         for power in reversed(range(coefficients.shape[-2] - 1)):
             value = value * offset + coefficients[..., power, :]
         return value

@@ -53,7 +53,9 @@ class Record(eqx.Module):
         return xp.arange(self.samples) == 0 if self.first is None else self.first
 
 
-def _columns(xp: Any, values: ArrayLike, name: str, times: tuple[int, ...]) -> Float[Array, "samples n"]:
+def _columns(
+    xp: Any, values: ArrayLike, name: str, times: tuple[int, ...]
+) -> Float[Array, "samples n"]:
     array = xp.asarray(values)
     if len(times) != 1 or array.ndim not in (1, 2) or len(array) != times[0]:
         raise InputError(

@@ -24,7 +24,8 @@ _ROUNDING = 30  # machine epsilons of a column's size, which are all that depend
 class ChainSolution(NamedTuple):
     local: Float[Any, "blocks local"]
     params: Float[Any, " parameters"]
-    # The parameters' covariance is spread @ spread.T.
+    # The parameters' information is root.T @ root, and their covariance spread @ spread.T.
+    root: Float[Any, "parameters parameters"]
     spread: Float[Any, "parameters parameters"]
     singular: Bool[Any, ""]
     # The length of `params` in standard errors.
@@ -33,6 +34,14 @@ class ChainSolution(NamedTuple):
     leverage: Float[Any, "blocks rows"]
     # How far a unit of each row's target moves the parameters.
     influence: Float[Any, "blocks rows parameters"]
+
+    @staticmethod
+    def zeros(local: Float[Any, "blocks local"], rows: int, parameters: int) -> "ChainSolution":
+        """What a loop carries before its first solve."""
+        xp, by_row, square = namespace(local), (len(local), rows), (parameters, parameters)
+        shapes = local.shape, parameters, square, square, (), (), by_row, by_row
+        parts = (xp.zeros(shape, local.dtype) for shape in (*shapes, (*by_row, parameters)))
+        return ChainSolution(*parts)._replace(singular=xp.asarray(False))
 
 
 def solve_chain(
@@ -66,6 +75,7 @@ def solve_chain(
     return ChainSolution(
         local=xp.concatenate([local[:, : -2 * states], left, local[:, -states:]], axis=1),
         params=params,
+        root=upper,
         spread=spread,
         singular=((spread**2).sum(axis=1) * floor[:-1] ** 2 > 0.01).any(),
         distance=xp.sqrt((target**2).sum()),

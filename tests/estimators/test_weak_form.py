@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 import jaxident as ji
-from jaxident.estimators.weak_form.banded import solve_chain
-from jaxident.estimators.weak_form.mesh import Windows, within_capacity
+from jaxident.estimators.weak_form.windows import Windows
+from jaxident.numerics.chain import solve_chain
 
 LOGISTIC = ji.Model.parse("u' = a*u + b*u^2")
 TIMES = np.linspace(0, 10, 300)
@@ -33,7 +33,7 @@ def tuned():
     return ji.WeakForm().tune(LOGISTIC, ji.Record(TIMES, noisy(1)[0]))
 
 
-_solve_chain = jax.jit(solve_chain, static_argnums=(2, 3))
+_solve_chain = jax.jit(solve_chain, static_argnums=3)
 
 
 @given(st.integers(0, 10**6), st.lists(st.booleans(), min_size=4, max_size=4))
@@ -53,7 +53,7 @@ def test_the_chain_solver_matches_dense_least_squares(seed, joins):
     dense, target = dense.reshape(windows * rows, -1), blocks[..., -1].ravel()
     inverse = np.linalg.pinv(dense)
 
-    found = _solve_chain(blocks, joined, states, parameters)
+    found = _solve_chain(blocks[..., :local], blocks[..., local:], joined, states)
     close = {"atol": 1e-9, "rtol": 0}
     np.testing.assert_allclose(found.params, (inverse @ target)[-parameters:], **close)
     np.testing.assert_allclose(found.local, (inverse @ target)[columns], **close)
@@ -66,7 +66,7 @@ def test_the_chain_solver_matches_dense_least_squares(seed, joins):
 @given(st.lists(st.integers(1, 9), min_size=1, max_size=40), st.integers(1, 12))
 def test_pairing_windows_up_keeps_every_sample_covered(steps, capacity):
     edges = np.cumsum([0, *steps])
-    paired = within_capacity(Windows(edges[:-1], edges[1:], np.array(steps)), capacity)
+    paired = Windows(edges[:-1], edges[1:], np.array(steps)).at_most(capacity)
     assert len(paired.left) == min(capacity, len(steps))
     np.testing.assert_array_equal(np.r_[paired.left, edges[-1]], np.r_[0, paired.right])
 

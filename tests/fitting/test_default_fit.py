@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 
 import jaxident as ji
-from jaxident.estimators.weak_form import pieces
+from jaxident.estimators.weak_form import adaptation
 
 VAN_DER_POL = "x'' = mu*(1 - x^2)*x' + k*x"
 LINEAR = "x'' = a*x + b*x'"
@@ -135,7 +135,7 @@ def test_a_frequency_is_as_exact_as_a_long_record_allows():
 
 
 def test_a_record_fitted_in_pieces_is_pooled(monkeypatch):
-    monkeypatch.setattr(pieces, "_ENTRIES", 2000)
+    monkeypatch.setattr(adaptation, "_ENTRIES", 2000)
     assert_covers(ji.fit(VAN_DER_POL, {"t": T, "x": X + noise()}), TRUTH, 1.2 * BOUND)
 
 

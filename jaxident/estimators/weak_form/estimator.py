@@ -1,29 +1,53 @@
-"""The weak-form estimator: its settings, and the order in which it tunes and solves."""
+"""The weak-form estimator: its settings, and the order in which it tunes and solves.
+
+`regression` holds the method itself.
+"""
 
 import dataclasses
 from numbers import Integral
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Bool, Float
 
 from jaxident.errors import InputError
 from jaxident.estimators.base import Estimator
 from jaxident.estimators.weak_form.adaptation import adapt
-from jaxident.estimators.weak_form.doubts import doubts
-from jaxident.estimators.weak_form.iteration import cold_start
-from jaxident.estimators.weak_form.mesh import Mesh, capacity_for, fill_capacity, within_capacity
-from jaxident.estimators.weak_form.samples import states_at_samples, summarise
-from jaxident.estimators.weak_form.solution import solve
-from jaxident.estimators.weak_form.tuning import choose_degree, choose_windows
+from jaxident.estimators.weak_form.checks import judge
+from jaxident.estimators.weak_form.regression import Regression, Start, set_up, solve
+from jaxident.estimators.weak_form.samples import Tiles, at_samples, tile
+from jaxident.estimators.weak_form.warnings import warnings_for
+from jaxident.estimators.weak_form.windows import Windows, choose_degree, choose_windows
 from jaxident.model import Estimate, Model, Record
 from jaxident.model.interpolation import Interpolation, check_interpolation
+from jaxident.numerics.backend import namespace
 from jaxident.numerics.noise_level import noise_level
 
 _MAX_DEGREE = 20
+_FEWEST_SLOTS = 64  # for windows that the host chooses under jit, however short the record
+# A record starts from the pilot's solution only if it is a trial of the same experiment:
+_SAME_MOTION = 4  # times the pilot's noise variance about its curve, where 1 to 2 is usual
+_SAME_TIMES = 0.01  # the relative change in any window's length
+
+
+class _Pilot(eqx.Module):
+    """What tuning learnt from one record."""
+
+    model: Model = eqx.field(static=True)
+    samples: int = eqx.field(static=True)
+    exact: bool = eqx.field(static=True)
+    windows: Windows
+    tiles: Tiles
+    durations: Float[Any, " windows"]
+    start: Start | None
+
+    def resembles(self, problem: Regression, start: Start) -> Bool[Any, ""]:
+        squares, count = problem.misfit(start.curve)[0], problem.data.samples
+        near = squares.sum(axis=0) < _SAME_MOTION * count.sum(axis=0) * start.noise_variance
+        return near.all() & (abs(2 * problem.half_width / self.durations - 1) < _SAME_TIMES).all()
 
 
 class WeakForm(Estimator):
@@ -42,8 +66,7 @@ class WeakForm(Estimator):
     window: int | None = eqx.field(static=True, default=None)
     degree: int | None = eqx.field(static=True, default=None)
     interpolation: Interpolation = eqx.field(static=True, default="cubic")
-    _mesh: Mesh | None = eqx.field(default=None, repr=False, kw_only=True)
-    _exact: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
+    _pilot: _Pilot | None = eqx.field(default=None, repr=False, kw_only=True)
 
     def __check_init__(self) -> None:
         for name, value in (("window", self.window), ("degree", self.degree)):
@@ -53,18 +76,25 @@ class WeakForm(Estimator):
 
     def estimate(self, model: Model, record: Record) -> Estimate:
         """Untuned, this asks the host for each record's windows: `tune` first for a large batch."""
-        if self._mesh is not None and len(self._mesh.owner) != record.samples:
+        model.require_linear("The weak form")
+        if self._pilot is not None and self._pilot.samples != record.samples:
             raise InputError(
-                f"The method was tuned on {len(self._mesh.owner)} samples, but this record has "
+                f"The method was tuned on {self._pilot.samples} samples, but this record has "
                 f"{record.samples}. Tune it again on a record like this one."
             )
-        return _estimate(self, model, record)
+        if namespace(self, record) is jnp:
+            return _traced(self, model, record)
+        with np.errstate(all="ignore"):
+            return _estimate(self, model, _on_host(record))
 
     def tune(self, model: Model, record: Record) -> Self:
         return self.tune_and_estimate(model, record)[0]
 
+    @np.errstate(all="ignore")
     def tune_and_estimate(self, model: Model, record: Record) -> tuple[Self, Estimate]:
-        times, outputs, starts = _as_numpy(record.times, record.outputs, record.first)
+        model.require_linear("The weak form")
+        record = _on_host(record)
+        times, outputs, starts = record.times, record.outputs, record.starts
         noise = noise_level(times, outputs, starts)
         relative_noise = float(np.max(noise / np.nanstd(outputs, axis=0)))
         degree = self._checked_degree(model) or choose_degree(max(model.orders), relative_noise)
@@ -74,27 +104,25 @@ class WeakForm(Estimator):
                 "Too few samples: no stretch of the record has all outputs measured close "
                 "together. Give a longer record, or one with fewer gaps."
             )
-        if not self.window:
-            windows = fill_capacity(windows, capacity_for(len(windows.left)))
-        windows, exact, estimate = adapt(
+        windows, exact, estimate, start = adapt(
             model, record, windows, degree, self.interpolation, may_divide=not self.window
         )
-        # A batch pays for padding in every trial, so the tuned copy has none.
-        mesh = windows.to_mesh(record.samples, len(windows.left))
-        return dataclasses.replace(self, degree=degree, _mesh=mesh, _exact=exact), estimate
+        tiles, durations = tile(*windows[:2]), times[windows.right] - times[windows.left]
+        pilot = _Pilot(model, record.samples, exact, windows, tiles, durations, start)
+        return dataclasses.replace(self, degree=degree, _pilot=pilot), estimate
 
     def warnings(self, model: Model, record: Record, estimate: Estimate) -> list[str]:
-        return doubts(model, record, estimate)
+        return warnings_for(model, record, estimate)
 
     def settings(self) -> dict[str, bool | int | float | str]:
         chosen = super().settings()
         if self.interpolation == "cubic":
             del chosen["interpolation"]
-        if self._mesh is None:
+        if self._pilot is None:
             return chosen
-        steps = np.asarray(self._mesh.right) - np.asarray(self._mesh.left)
-        typical = self.window or int(np.median(steps[steps > 0]))
-        return {"window": typical, "windows": int((steps > 0).sum())} | chosen
+        steps = np.sort(np.asarray(self._pilot.windows.steps))
+        median = int(steps[len(steps) // 2] + steps[(len(steps) - 1) // 2]) // 2
+        return {"window": self.window or median, "windows": len(steps)} | chosen
 
     def _checked_degree(self, model: Model) -> int | None:
         lowest = 2 * max(model.orders)
@@ -105,40 +133,65 @@ class WeakForm(Estimator):
             )
         return self.degree
 
-    def _mesh_from_host(self, record: Record, degree: int) -> Mesh:
-        samples = record.samples
-        steps = self.window or max(4, int(samples**0.5) // 2)
-        capacity = samples // steps + 1 + (0 if record.first is None else samples // 4)
-        capacity = min(samples - 1, max(capacity, 0 if self.window else 64))
 
-        def design(*arrays: ArrayLike) -> Mesh:
-            times, outputs, starts = _as_numpy(*arrays)
-            noise = noise_level(times, outputs, starts)
-            windows = choose_windows(times, outputs, starts, noise, degree, self.window)
-            windows = within_capacity(windows, capacity)
-            filled = windows if self.window else fill_capacity(windows, capacity)
-            return filled.to_mesh(samples, capacity)
-
-        shapes = Mesh._make(
-            jax.ShapeDtypeStruct((size,), jnp.int32) for size in (*[capacity] * 3, samples)
-        )
-        arrays = jax.lax.stop_gradient((record.times, record.outputs, record.starts))
-        return jax.pure_callback(design, shapes, *arrays, vmap_method="sequential")
-
-
-def _as_numpy(
-    times: ArrayLike, outputs: ArrayLike, first: ArrayLike | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    times, outputs = np.asarray(times, float), np.asarray(outputs, float)
-    alone = np.r_[True, np.zeros(len(times) - 1, bool)]
-    return times, outputs, alone if first is None else np.asarray(first)
+def _estimate(method: WeakForm, model: Model, record: Record) -> Estimate:
+    degree = method._checked_degree(model) or choose_degree(max(model.orders))
+    pilot, dtype = method._pilot, record.outputs.dtype
+    if pilot is None:
+        windows, tiles = _windows_from_host(record, degree, method.window)
+    else:
+        windows, tiles = pilot.windows, pilot.tiles
+    exact = pilot is not None and pilot.exact
+    problem = set_up(model, record, windows, [tiles], degree, method.interpolation, exact)
+    if pilot is None or pilot.start is None or pilot.model != model:
+        final = solve(problem)
+    else:
+        start = Start(*(part.astype(dtype) for part in pilot.start))
+        final = solve(problem, start, pilot.resembles(problem, start))
+    estimate, states, _ = judge(problem, final)
+    return dataclasses.replace(estimate, states=at_samples(record.times, [tiles], states))
 
 
 @eqx.filter_jit
-def _estimate(method: WeakForm, model: Model, record: Record) -> Estimate:
-    degree = method._checked_degree(model) or choose_degree(max(model.orders))
-    mesh = method._mesh or method._mesh_from_host(record, degree)
-    data = summarise(model, degree, method.interpolation, record, mesh)
-    solution = solve(model, degree, data, cold_start(model, data, exact=method._exact))
-    states = states_at_samples(record, mesh, solution.coefficients)
-    return dataclasses.replace(solution.estimate, states=states)
+@jax.default_matmul_precision("highest")
+def _traced(method: WeakForm, model: Model, record: Record) -> Estimate:
+    return _estimate(method, model, record)
+
+
+def _on_host(record: Record) -> Record:
+    """NumPy arrays in float64, whatever JAX is set to."""
+    return jax.tree.map(lambda a: np.asarray(a, bool if a.dtype == bool else float), record)
+
+
+def _windows_from_host(record: Record, degree: int, window: int | None) -> tuple[Windows, Tiles]:
+    """Windows and tiles for this record, in arrays whose sizes depend only on its length."""
+    samples, dtype = record.samples, record.outputs.dtype
+    steps = window or max(4, int(samples**0.5) // 2)
+    slots = samples // steps + 1 + (0 if record.first is None else samples // 4)
+    slots = min(samples - 1, max(slots, 0 if window else _FEWEST_SLOTS))
+    length = samples // slots
+    tiles = slots + samples // length
+    sizes = Windows(slots, slots, slots), Tiles(slots, slots, tiles, tiles, tiles, length)
+
+    def design(bits: Any, starts: Any) -> tuple[Windows, Tiles]:
+        columns = np.ascontiguousarray(bits).view(dtype).reshape(samples, -1).astype(float)
+        data = columns[:, 0], columns[:, 1:], np.asarray(starts)
+        with np.errstate(all="ignore"):
+            found = choose_windows(*data, noise_level(*data), degree, window).at_most(slots)
+        cut = tile(found.left, found.right, length=length)
+        # Spare windows are empty, and spare tiles are empty parts of the last window.
+        cut = cut._replace(window=np.append(cut.window, np.full(tiles, slots - 1))[:tiles])
+        return jax.tree.map(
+            lambda part, size: np.pad(part.astype(np.int32), (0, size - len(part))),
+            (found, cut),
+            sizes,
+        )
+
+    xp = namespace(record)
+    columns = xp.concatenate([record.times[:, None], record.outputs], axis=1)
+    if xp is np:
+        return design(columns, record.starts)
+    # The callback's thread may have float64 switched off, which would round anything but bytes.
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(columns), jnp.uint8)
+    shapes = jax.tree.map(lambda size: jax.ShapeDtypeStruct((size,), jnp.int32), sizes)
+    return jax.pure_callback(design, shapes, bits, record.starts, vmap_method="sequential")

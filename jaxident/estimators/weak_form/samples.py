@@ -1,181 +1,155 @@
-"""Every pass over the samples: they become a few numbers a window, and come back as states."""
+"""Every pass over the samples: they become a few moments a window, and come back as states.
 
-from collections.abc import Callable
+Windows differ in length, so each is cut into tiles of one length. A tile's moments are then a
+matrix product with the Legendre polynomials at its times, which trials with equal times share.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
-from numpy.polynomial import legendre
+from jaxtyping import Bool, Float, Int
 
-from jaxident.estimators.weak_form.basis import Basis, legendre_values, make_basis, product_table
-from jaxident.estimators.weak_form.mesh import Mesh
-from jaxident.model import Model, Record
-from jaxident.model.interpolation import Interpolation, interpolate
-from jaxident.model.signals import separate_signals
-from jaxident.numerics.linalg import root_and_inverse
+from jaxident.estimators.weak_form.basis import Basis, gauss, legendre_values, product_table
+from jaxident.estimators.weak_form.right_sides import RightSides
+from jaxident.model import Record
+from jaxident.model.interpolation import Interpolant, Interpolation, interpolate
+from jaxident.numerics.backend import namespace
+from jaxident.numerics.linalg import root_and_inverse, sum_by_group
 
-_CHUNK = 1 << 14  # samples at a time, so that memory does not grow with the degree
-
-
-class WindowData(NamedTuple):
-    """All that the fit needs from the samples. Every field has one entry for each window."""
-
-    active: Bool[Array, "*windows"]
-    joined: Bool[Array, "*windows"]
-    centre: Float[Array, "*windows"]
-    half_width: Float[Array, "*windows"]
-    smoothing_time: Float[Array, "*windows"]
-    signals: Float[Array, "*windows nodes signals"]
-    samples: Float[Array, "*windows outputs"]
-    # The window's own least-squares polynomial: Legendre coefficients, normal equations, misfit.
-    polynomial: Float[Array, "*windows outputs terms"]
-    gram: Float[Array, "*windows outputs terms terms"]
-    gradient: Float[Array, "*windows outputs terms"]
-    squares: Float[Array, "*windows outputs"]
-    # The Gram matrix is singular with few samples, so its root and inverse root are damped.
-    root: Float[Array, "*windows outputs terms terms"]
-    whitener: Float[Array, "*windows outputs terms terms"]
+_GROUP = 1 << 14  # samples at a time on the host, to stay in cache
+_LONGEST_TILE = 128
 
 
-@jax.default_matmul_precision("highest")
-def summarise(
-    model: Model, degree: int, interpolation: Interpolation, record: Record, mesh: Mesh
-) -> WindowData:
-    basis, signals = make_basis(model.orders, degree), separate_signals(model)[1]
-    dtype, terms = record.outputs.dtype, basis.coefficients.shape[1]
-    active = jnp.asarray(mesh.right > mesh.left)
-    half_width = _half_widths(record, mesh)
+class Tiles(NamedTuple):
+    """Windows from sample `left` to sample `right`, and tiles of `count` samples from `first`."""
 
-    def observed(i: Array) -> tuple[Array, Array, Array]:
-        s, inside = _position(record, mesh, i)
-        present = inside & ~jnp.isnan(record.outputs[i])
-        return s, present.astype(dtype), jnp.where(present, record.outputs[i], 0)
+    left: Int[Any, " windows"]
+    right: Int[Any, " windows"]
+    window: Int[Any, " tiles"]
+    first: Int[Any, " tiles"]
+    count: Int[Any, " tiles"]
+    offsets: Int[Any, " length"]
 
-    def moments(i: Array) -> Array:
-        s, present, values = observed(i)
-        powers = legendre_values(s, 2 * terms - 1)[None]
-        return jnp.hstack([present[:, None] * powers, values[:, None] * powers[:, :terms]])
+    def locate(self, times: Any) -> tuple[Int[Any, "t l"], Bool[Any, "t l"], Float[Any, "t l"]]:
+        """Each place's sample, whether it has one, and where that lies from -1 to 1."""
+        xp = namespace(times, self.first)
+        filled = self.offsets[None] < self.count[:, None]
+        rows = self.first[:, None] + self.offsets[None] * filled
+        begin, end = (times[edge[self.window]][:, None] for edge in (self.left, self.right))
+        return rows, filled, (times[rows] - begin) * (2 / xp.where(end > begin, end - begin, 1)) - 1
 
-    totals = _sum_by_window(moments, mesh)
-    count = totals[..., 0]
-    table = jnp.asarray(product_table(terms - 1), dtype)
-    gram = jnp.einsum("wok,ijk->woij", totals[..., :-terms], table)
-    damping = (count + 1)[..., None] * float(jnp.finfo(dtype).eps) ** 0.7
-    identity = jnp.eye(terms, dtype=dtype)[None, None]
-    root, inverse = root_and_inverse(gram + damping[..., None] * identity)
-    polynomial = (inverse @ (inverse.mT @ totals[..., -terms:, None]))[..., 0]
-
-    def squares(i: Array) -> Array:
-        s, present, values = observed(i)
-        fitted = (polynomial[mesh.owner[i]] * legendre_values(s, terms)[None]).sum(axis=-1)
-        return present * (values - fitted) ** 2
-
-    return WindowData(
-        active=active,
-        joined=active & (jnp.roll(mesh.right, 1) == mesh.left).at[0].set(False),
-        centre=record.times[mesh.left] + half_width,
-        half_width=half_width,
-        smoothing_time=half_width
-        * jnp.where(active, mesh.smoothing / (mesh.right - mesh.left), 1).astype(dtype),
-        signals=_project_signals(record, mesh, basis, signals, interpolation),
-        samples=count,
-        polynomial=polynomial,
-        gram=gram,
-        gradient=damping * polynomial,
-        squares=_sum_by_window(squares, mesh),
-        root=root,
-        whitener=inverse.mT,
-    )
+    def total(self, values: Float[Any, "tiles *rest"]) -> Float[Any, "windows *rest"]:
+        return sum_by_group(values, self.window, len(self.left))
 
 
-def states_at_samples(
-    record: Record, mesh: Mesh, coefficients: Float[Array, "windows states terms"]
-) -> Float[Array, "samples states"]:
-    """The curve at every sample; NaN at those that no window covers."""
-
-    def state(i: Array) -> Array:
-        s, inside = _position(record, mesh, i)
-        values = coefficients[mesh.owner[i]] * legendre_values(s, coefficients.shape[-1])[None]
-        return jnp.where(inside, values.sum(axis=-1), jnp.nan)
-
-    firsts, offsets = _chunks(record.samples)
-
-    def fill(states: Array, first: Array) -> tuple[Array, None]:
-        first = jnp.minimum(first, record.samples - len(offsets))
-        chunk = jax.vmap(state)(first + offsets).astype(states.dtype)
-        return jax.lax.dynamic_update_slice_in_dim(states, chunk, first, 0), None
-
-    empty = jnp.zeros_like(coefficients, shape=(record.samples, coefficients.shape[1]))
-    return jax.lax.scan(fill, empty, firsts)[0]
+def tile(left: np.ndarray, right: np.ndarray, following: int = -1, length: int = 0) -> Tiles:
+    """A sample between two windows goes to the later, which for the last begins at `following`."""
+    sizes = (right - left + (np.append(left[1:], following) != right)) * (right > left)
+    length = length or min(int(sizes.sum()) // (2 * len(sizes)) + 1, _LONGEST_TILE)
+    parts = -(-sizes // length)
+    window = np.arange(len(parts)).repeat(parts)
+    before = length * (np.arange(len(window)) - (parts.cumsum() - parts)[window])
+    count = np.minimum(sizes[window] - before, length)
+    return Tiles(left, right, window, left[window] + before, count, np.arange(length))
 
 
-def _project_signals(
-    record: Record,
-    mesh: Mesh,
-    basis: Basis,
-    signals: Callable[[Array, Array], Array],
-    interpolation: Interpolation,
-) -> Float[Array, "windows nodes signals"]:
+def tile_in_groups(left: np.ndarray, right: np.ndarray) -> list[Tiles]:
+    group = (right - left).cumsum() // _GROUP
+    bounds = [0, *((group[1:] != group[:-1]).nonzero()[0] + 1), len(left)]
+    return [
+        tile(left[a:b], right[a:b], left[b] if b < len(left) else -1) for a, b in pairwise(bounds)
+    ]
+
+
+class Polynomials(NamedTuple):
+    """Each window's own least-squares polynomial for each output."""
+
+    samples: Float[Any, "windows outputs"]
+    coefficients: Float[Any, "windows outputs terms"]
+    squares: Float[Any, "windows outputs"]
+    gram: Float[Any, "windows outputs terms terms"]
+    # The Gram matrix is singular with few samples. The factors are of it plus `damping`.
+    damping: Float[Any, "windows outputs 1"]
+    root: Float[Any, "windows outputs terms terms"]
+    whitener: Float[Any, "windows outputs terms terms"]
+
+
+def fit_polynomials(times: Any, outputs: Any, groups: Sequence[Tiles], degree: int) -> Polynomials:
+    xp, dtype, terms = namespace(times, outputs), outputs.dtype, degree + 1
+    table = product_table(degree).astype(dtype)
+
+    def fit(tiles: Tiles) -> Polynomials:
+        rows, filled, position = tiles.locate(times)
+        legendre, values = legendre_values(position, 2 * terms - 1), outputs[rows].mT
+        present = filled[:, None] & ~xp.isnan(values)
+        values, present = xp.where(present, values, 0), present.astype(dtype)
+        sums = tiles.total(xp.concatenate([present, values], axis=1) @ legendre.mT)
+        moments, projections = sums[:, : outputs.shape[1]], sums[:, outputs.shape[1] :, :terms]
+        gram = (moments.reshape(-1, len(table)) @ table).reshape(*projections.shape, terms)
+        damping = (moments[..., :1] + 1) * float(np.finfo(dtype).eps) ** 0.7
+        identity = xp.eye(terms, dtype=dtype)[None, None]
+        root, inverse = root_and_inverse(gram + damping[..., None] * identity)
+        coefficients = apply(inverse, apply(inverse.mT, projections))
+        misses = values - present * (coefficients[tiles.window] @ legendre[:, :terms])
+        squares = tiles.total((misses * misses).sum(axis=2))
+        return Polynomials(moments[..., 0], coefficients, squares, gram, damping, root, inverse.mT)
+
+    return _joined(xp, [fit(tiles) for tiles in groups])
+
+
+def project_signals(
+    sides: RightSides, basis: Basis, record: Record, groups: Sequence[Tiles], kind: Interpolation
+) -> Float[Any, "windows signals nodes"]:
     """Node values that give each input its exact integral against the test functions.
 
     Reading the inputs at the nodes instead would miss their jumps, and keep all their noise.
     """
-    dtype, count = record.times.dtype, len(basis.nodes)
+    xp, dtype, count = namespace(record), record.times.dtype, len(basis.nodes)
     if record.inputs.shape[1] == 0:
-        return jnp.zeros((len(mesh.left), count, 0), dtype)
-    between = interpolate(record.times, record.inputs, interpolation, record.first)
-    nodes, weights = (jnp.asarray(part, dtype) / 2 for part in legendre.leggauss(count // 2 + 2))
+        return xp.zeros((sum(len(tiles.left) for tiles in groups), 0, count), dtype)
+    between: Interpolant = interpolate(record.times, record.inputs, kind, record.first)
+    nodes, weights = (part.astype(dtype)[None, :, None] for part in gauss(count // 2 + 2))
+    nodes = (nodes + 1) / 2
 
-    def integrals(i: Array) -> Array:
-        s, inside = _position(record, mesh, i)
-        inside &= i < mesh.right[mesh.owner[i]]
-        step = jnp.where(
-            inside, record.times[jnp.minimum(i + 1, record.samples - 1)] - record.times[i], 0
-        )
-        times = record.times[i] + step * (nodes + 0.5)
-        values = jax.vmap(lambda t: signals(between.after(i, t), t))(times)
-        share = step / _half_widths(record, mesh)[mesh.owner[i]]
-        tests = legendre_values(s + share * (nodes + 0.5), count) * (share * weights)[:, None]
-        return (tests[:, :, None] * jnp.where(inside, values, 0)[:, None]).sum(axis=0)
+    def project(tiles: Tiles) -> Any:
+        rows, filled, position = (part[:, None] for part in tiles.locate(record.times))
+        left, right = (edge[tiles.window][:, None, None] for edge in (tiles.left, tiles.right))
+        step = (record.times[xp.minimum(rows + 1, right)] - record.times[rows]) * filled
+        share = step / xp.where(right > left, record.times[right] - record.times[left], 1)
+        times, flat = record.times[rows] + step * nodes, (len(rows), -1)
+        inputs = between.after(rows, times).reshape(*flat, record.inputs.shape[1]).mT
+        weight = (share * weights).reshape(flat)[:, None]
+        values = xp.where(weight > 0, sides.signals(inputs, times.reshape(flat)), 0) * weight
+        legendre = legendre_values((position + 2 * share * nodes).reshape(flat), count)
+        return tiles.total(values @ legendre.mT)
 
-    synthesis = legendre.legvander(basis.nodes, count - 1) * (np.arange(count) + 0.5)
-    return jnp.einsum("qk,wku->wqu", synthesis.astype(dtype), _sum_by_window(integrals, mesh))
-
-
-def _half_widths(record: Record, mesh: Mesh) -> Float[Array, " windows"]:
-    halves = (record.times[mesh.right] - record.times[mesh.left]) / 2
-    return jnp.where(mesh.right > mesh.left, halves, halves[0])
+    return _joined(xp, [project(tiles) for tiles in groups]) @ basis.synthesis.astype(dtype)
 
 
-def _position(record: Record, mesh: Mesh, i: Array) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """Where sample `i` lies in its window, and whether it lies in one."""
-    left, right = mesh.left[mesh.owner[i]], mesh.right[mesh.owner[i]]
-    inside = (i >= left) & (i <= right)
-    begin = record.times[left]
-    s = 2 * (record.times[i] - begin) / (record.times[right] - begin) - 1
-    return jnp.where(inside, s, 0), inside
+def at_samples(
+    times: Any, groups: Sequence[Tiles], coefficients: Float[Any, "windows entries terms"]
+) -> Float[Any, "samples entries"]:
+    """Each window's Legendre series at its samples; NaN at those that no window covers."""
+    xp, done = namespace(times, coefficients), 0
+    found = xp.full((len(times) + 1, coefficients.shape[1]), np.nan, coefficients.dtype)
+    for tiles in groups:
+        rows, filled, position = tiles.locate(times)
+        legendre = legendre_values(position, coefficients.shape[2])
+        values = (coefficients[done + tiles.window] @ legendre).mT
+        rows, done = xp.where(filled, rows, len(times)), done + len(tiles.left)
+        if xp is np:
+            found[rows] = values
+        else:
+            found = found.at[rows].set(values)
+    return found[:-1]
 
 
-def _chunks(samples: int) -> tuple[Int[Array, " chunks"], Int[Array, " size"]]:
-    """Each chunk's first sample, and the offsets within one. The last may overrun the record."""
-    count = -(-samples // _CHUNK)
-    size = -(-samples // count)
-    return size * jnp.arange(count, dtype=jnp.int32), jnp.arange(size, dtype=jnp.int32)
+def apply(matrices: Float[Any, "*batch i j"], vectors: Float[Any, "*batch j"]) -> Any:
+    return (matrices * vectors[..., None, :]).sum(axis=-1)
 
 
-def _sum_by_window(function: Callable[[Array], Array], mesh: Mesh) -> Any:
-    samples, windows = len(mesh.owner), len(mesh.left)
-    firsts, offsets = _chunks(samples)
-
-    def add(totals: Array, first: Array) -> tuple[Array, None]:
-        chunk = first + offsets
-        rows = jnp.minimum(chunk, samples - 1)
-        owners = jnp.where(chunk < samples, mesh.owner[rows], windows)
-        return totals.at[owners].add(
-            jax.vmap(function)(rows), mode="drop", indices_are_sorted=True
-        ), None
-
-    one = jax.eval_shape(function, jnp.int32(0))
-    return jax.lax.scan(add, jnp.zeros((windows, *one.shape), one.dtype), firsts)[0]
+def _joined(xp: Any, parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *p: xp.concatenate(p), *parts)

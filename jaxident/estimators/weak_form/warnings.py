@@ -8,7 +8,7 @@ GROSS = 0.15  # of the RMS of what is explained
 _COARSE_STEP = 0.55  # of the signal's range, between two samples
 
 
-def doubts(model: Model, record: Record, estimate: Estimate) -> list[str]:
+def warnings_for(model: Model, record: Record, estimate: Estimate) -> list[str]:
     found = {name: np.asarray(value) for name, value in estimate.diagnostics.items()}
     status = Status(int(estimate.status))
     if status == Status.NON_FINITE:
@@ -51,7 +51,7 @@ def _misfit(output: str, order: int, equation_error: float, output_error: float)
         return (
             f"The model does not fit the data: {left}, so the parameters describe only an "
             "approximation. Look for a missing term or input, outliers, or a stretch of the record "
-            "that follows another law."
+            "that follows another equation."
         )
     return (
         f"The model does not fit to within white noise: {left}. The cause is a missing term, a "
