@@ -4,6 +4,7 @@ import codecs
 from dataclasses import dataclass
 
 from jaxident.errors import InputError, unknown_name
+from jaxident.readers.units import fold
 
 MAX_BYTES = 4 * 2**30  # of a file, and of what it unpacks to
 MAX_LINE_BYTES = 4 * 2**20
@@ -64,6 +65,17 @@ class Form:
 def option(flag: str) -> str:
     """An option as the command and as Python spell it, for messages that reach both."""
     return f"--{flag} ({_KEYWORDS.get(flag, flag)}= in Python)"
+
+
+def chosen_sheets(names: list[str], wanted: str | int | None) -> list[str]:
+    """Which of a file's worksheets, groups or members a name or a number from 1 means."""
+    if wanted is None:
+        return names
+    alike = [name for name in names if isinstance(wanted, str) and fold(name) == fold(wanted)]
+    numbered = [name for number, name in enumerate(names, 1) if str(number) == str(wanted)]
+    if not (chosen := [name for name in alike if name == wanted] or alike or numbered):
+        raise unknown_name("sheet", wanted, names)
+    return chosen
 
 
 def check_size(size: float, what: str = "It holds") -> None:

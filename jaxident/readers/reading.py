@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any, TypedDict, Unpack
 
@@ -10,9 +11,11 @@ from jaxident.errors import InputError, unknown_name
 from jaxident.readers import units
 from jaxident.readers.columns import selection
 from jaxident.readers.columns.records import Request, to_tables
+from jaxident.readers.columns.runs import side_by_side
 from jaxident.readers.columns.timing import find_clock, no_clock
 from jaxident.readers.formats.detection import read_sources
 from jaxident.readers.options import Form, option
+from jaxident.readers.source import AmbiguousColumn, Source
 from jaxident.readers.table import Table
 from jaxident.readers.text.numbers import to_float
 
@@ -70,7 +73,8 @@ def read_records(
 ) -> list[Table]:
     """Every record in one or more files, with the options of `read`.
 
-    A file holds several if it has MATLAB cells, or repeats its header and starts its time again.
+    A file holds several if it has MATLAB cells or runs side by side, or repeats its header and
+    starts its time again. A `*` in a column's name gives one for each column that it fits.
     With `by`, a long table holds one for each value of that column, in order of first appearance,
     and each record's `label` is that value.
     """
@@ -96,6 +100,42 @@ def read_records(
 
 def _read_file(path: str, wanted: selection.Wanted, form: Form, options: Options) -> list[Table]:
     source = selection.choose_table(read_sources(path, form), wanted, form.table)
+    if matches := selection.expand_pattern(source, wanted):
+        tables = []
+        for text in matches:
+            own_wanted, own_options = _matched(source, wanted, options, text)
+            tables += _read_table(f"{path}, * = {text}", source, own_wanted, form, own_options)
+            source = replace(source, skipped={}, notes=[], warnings=[])
+        return tables
+    try:
+        return _read_table(path, source, wanted, form, options)
+    except AmbiguousColumn:
+        if not (sides := side_by_side(source)):
+            raise
+    tables = []
+    for run, side in sides:
+        try:
+            tables += _read_table(f"{path}, {run}", side, wanted, form, options)
+        except InputError as error:
+            raise InputError(f"In {run}: {error}") from None
+    return tables
+
+
+def _matched(
+    source: Source, wanted: selection.Wanted, options: Options, text: str
+) -> tuple[selection.Wanted, Options]:
+    """The columns and options with `text` in place of each pattern's `*`."""
+
+    def filled(label: Any) -> Any:
+        return label.replace("*", text) if selection.is_pattern(source, label) else label
+
+    columns = {name: filled(label) for name, label in wanted.items()}
+    return columns, options | {"time": filled(options.get("time"))}
+
+
+def _read_table(
+    path: str, source: Source, wanted: selection.Wanted, form: Form, options: Options
+) -> list[Table]:
     named = {key: at for key in ("time", "by") if (at := options.get(key)) is not None}
     reserved = {key: selection.choose_column(source, at, key) for key, at in named.items()}
     by, optional = reserved.get("by"), options.get("optional", ())

@@ -25,7 +25,8 @@ class Column:
 
     Stamps load as seconds from the first. A column gathered from the cells of a MATLAB array
     has one of its `parts` for each record. A formula of columns has the `number` 0.
-    `cells` gives the column as it is written, where that may be text.
+    `cells` gives the column as it is written, where that may be text, and `midnights` the rows
+    at which a clock without a date was taken to start a new day.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Column:
     aliases: tuple[str, ...] = ()
     parts: tuple["Column", ...] = ()
     cells: Callable[[], NDArray[Any]] | None = None
+    midnights: Callable[[], NDArray[np.intp]] = lambda: np.zeros(0, np.intp)
 
     @cached_property
     def values(self) -> Values:
@@ -44,6 +46,7 @@ class Column:
         except InputError as error:
             raise InputError(f"In {self}, {error}") from None
 
+    @cached_property
     def categories(self) -> tuple[NDArray[np.intp], list[str]]:
         """Each row's index into the distinct values, which are spelled as a user would."""
         import pandas as pd
@@ -66,6 +69,10 @@ def _label(cell: Any) -> str:
     return _label(float(cell)) if number else cell
 
 
+class AmbiguousColumn(InputError):
+    """A name fits several columns, as it does where runs stand side by side."""
+
+
 class Step(NamedTuple):
     """The spacing of the samples, as a file states it: not for `sure` under a bare word."""
 
@@ -81,7 +88,8 @@ class Source:
     """One table. `lines` holds each row's line in the file, where the format has lines.
 
     `headings` are the rows before which the header was repeated, and `pauses` those after any
-    other text: a new record may begin at either.
+    other text: a new record may begin at either. `time` is the column that the format itself
+    gives as the time.
     """
 
     form: str
@@ -94,9 +102,14 @@ class Source:
     skipped: dict[str, int] = field(default_factory=dict)
     constants: dict[str, float] = field(default_factory=dict)
     find_step: Callable[[], Step | None] = lambda: None
+    time: Column | None = None
     naming_problem: str = ""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def row_noun(self) -> str:
+        return "sample" if self.lines is None else "line"
 
     @property
     def filled(self) -> list[Column]:
@@ -108,9 +121,9 @@ def decoding(kind: str) -> Iterator[None]:
     """Libraries for binary formats raise nearly every kind of exception on a damaged file."""
     try:
         yield
-    except InputError:
+    except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
-    except Exception as error:
+    except BaseException as error:  # a panic in a Rust library is no Exception
         raise InputError(
             f"It is damaged or is not {kind} ({type(error).__name__}: {str(error)[:120]}). "
             "Save or copy it again."

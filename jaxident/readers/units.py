@@ -19,15 +19,23 @@ _TIME_SPELLINGS = {
     spelling: unit for unit, (_, others) in _TIMES.items() for spelling in (unit, *others.split())
 }
 
-_SYMBOL = r"[pnuµμmcdhkKMG]?(?:m|g|s|A|K|V|W|N|J|C|F|H|T|Pa|Hz|Ω|[Oo]hm|rad|bar|mol|[lL]|Nm|Sa?)"
+_SYMBOL = r"[pnuµμmcdhkKMG]?(?:m|g|s|A|K|V|W|N|J|C|F|H|T|Pa|Hz|Ω|[Oo]hm|rad|bar|mol|M|[lL]|Nm|Sa?)"
 _WORD = (
     r"(?i:(?:milli|micro|kilo|centi)?(?:volt|amp|ampere|met(?:er|re)|newton|watt|radian|degree)s?"
-    r"|deg|deg ?[cf]|celsius|kelvin|rpm|psi|ppm|db|counts?|px|pixels?|a\.u\.|min|sec|h|ft|in)"
+    r"|deg|deg ?[cf]|celsius|kelvin|rpm|psi|ppm|db|counts?|px|pixels?|a\.u\.|min|sec|h|ft|in"
+    r"|lb[sf]?|oz|mph|km/h|torr|mmhg|atm|lux|lx|m?ah|k?wh)"
     r"|°[CF]?|%"
 )
 _FACTOR = rf"(?:{_WORD}|{_SYMBOL})(?:\^?-?[1-4]|[²³])?"
 _UNIT = re.compile(rf"(?:1/)?{_FACTOR}(?:[/*·]{_FACTOR}){{0,3}}")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{<]([^\[\]{}]*)[)\]}>]")
+_UNIT_WITHIN = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]](.+)")
+_RUN = re.compile(
+    r"[\s_,:(\[-]*(?<![^\W_])"
+    r"((?:run|trial|data ?set|rep(?:licate)?|lauf|messung|versuch)[\s_]*#?\d+"
+    r"|latest(?=:))[\s_,:)\]-]*",
+    re.IGNORECASE,
+)
 _SET_APART = (re.compile(r"(.+?)\s+/\s+(.+)"), re.compile(r"(.+?)\s+in\s+(\S+)"))
 _ATTACHED = (re.compile(r"(.+?)\s*[/,]\s*(.+)"), re.compile(r"(.+)[_ ]((?<=_).|s|..+)"))
 
@@ -50,14 +58,26 @@ def is_unit(text: str) -> bool:
 
 
 def split_unit(label: str) -> tuple[str, str]:
-    """`x (m)`, `x [m]`, `x / m`, `x in m`, `x, m` and `x_m` all give `("x", "m")`."""
+    """`x (m)`, `x [m]`, `x / m`, `x in m`, `x, m` and `x_m` all give `("x", "m")`.
+
+    A unit in brackets may also stand within the name, as in `x (m) left`.
+    """
     if len(label) > 200:
         return label, ""
+    if (within := _UNIT_WITHIN.fullmatch(label)) and is_unit(within[2].strip()):
+        return within[1] + within[3], within[2].strip()
     for pattern in (_BRACKETED, *_SET_APART, *_ATTACHED):
         match = pattern.fullmatch(label)
         if match and (pattern not in _ATTACHED or is_unit(match[2])):
             return match[1], match[2].strip()
     return label, ""
+
+
+def split_run(label: str) -> tuple[str, str]:
+    """`x (m) Run #2` and `Run 2: x (m)` give `x (m)` and the run's name."""
+    match = _RUN.search(label) if len(label) <= 200 else None
+    rest = f"{label[: match.start()]} {label[match.end() :]}".strip() if match else ""
+    return (rest, fold(match[1])) if match and rest else (label, "")
 
 
 def fold(name: str) -> str:
@@ -67,13 +87,14 @@ def fold(name: str) -> str:
 
 def time_rank(label: str) -> int | None:
     """How surely a label means time, with 0 the surest, or `None` if it does not."""
-    bare, unit = split_unit(label)
+    bare, unit = split_unit(split_run(label)[0])
     words = re.findall(r"[^\W\d_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare)))
     if bare == "t":
         return 0
     if fold(bare) in _TIME_WORDS:
         return 1
-    if _TIME_WORDS.intersection(words) or (len(bare) > 1 and time_unit(bare)):
+    numbered = re.fullmatch(r"t[ ._]?\d+", bare)
+    if numbered or _TIME_WORDS.intersection(words) or (len(bare) > 1 and time_unit(bare)):
         return 2
     return 3 if fold(bare) in _AXIS_NAMES or time_unit(unit) else None
 

@@ -84,7 +84,7 @@ REFUSED = {
     "nothing": ("", "empty"),
     "an image": (b"\x89PNG\r\n\x1a\n" + bytes(range(256)) * 4, "not text"),
     "a pickle": (b"\x80\x04\x95\x10", "never loaded"),
-    "an old workbook": (b"\xd0\xcf\x11\xe0" + bytes(100), "Save it as xlsx"),
+    "a damaged old workbook": (b"\xd0\xcf\x11\xe0" + bytes(100), "not an xls workbook"),
 }
 
 

@@ -1,6 +1,5 @@
 import datetime
 import io
-import zipfile
 
 import h5py
 import numpy as np
@@ -131,13 +130,6 @@ def test_what_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
     for name in ("a.npz", "a.mat", "a.h5"):
         with pytest.raises(ji.InputError, match="unpacks to more than the limit"):
             ji.read(tmp_path / name)
-
-
-def test_another_archive_is_refused(tmp_path):
-    with zipfile.ZipFile(tmp_path / "a.ods", "w") as archive:
-        archive.writestr("content.xml", "")
-    with pytest.raises(ji.InputError, match="save the spreadsheet as xlsx"):
-        ji.read(tmp_path / "a.ods")
 
 
 @pytest.mark.parametrize("form", [{"format": "4"}, {}, {"do_compression": True}])

@@ -17,7 +17,7 @@ def long_table(labels, times=T):
 @pytest.mark.parametrize("rows", [12, 2000])
 @pytest.mark.parametrize(
     ("written", "labels"),
-    [(["7.0", "2.5", "1"], ["7", "2.5", "1"]), (["B3", "A1"],) * 2, (["1", "1A", "2A"],) * 2],
+    [(["7.0", "2.5", "1"], ["7", "2.5", "1"]), (["B3", "A1"],) * 2, (["1", "1A", "x y"],) * 2],
 )
 def test_a_long_table_has_a_record_for_each_value(write, written, labels, rows):
     times = np.arange(rows) / 2
@@ -41,7 +41,7 @@ def test_records_may_take_turns_and_count_their_own_steps(write):
 def test_a_label_may_be_written_once_but_not_now_and_then(write):
     once = "id,t,x\nA,0,1\n,1,2\n,2,3\nB,0,4\n,1,5\n,2,6\n"
     assert [t["x"].sum() for t in ji.read_records(write(once), ["x"], by="id")] == [6, 15]
-    with pytest.raises(ji.InputError, match="4 has no value"):
+    with pytest.raises(ji.InputError, match="Line 4 has no value"):
         ji.read_records(write(once.replace(",1,2", "A,1,2")), ["x"], by="id")
 
 

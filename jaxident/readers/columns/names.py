@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.readers.options import option
-from jaxident.readers.source import Column, Source
-from jaxident.readers.units import fold, split_unit
+from jaxident.readers.source import AmbiguousColumn, Column, Source
+from jaxident.readers.units import fold, split_run, split_unit
 
 
 def matching(source: Source, wanted: str) -> list[Column]:
@@ -18,6 +18,7 @@ def matching(source: Source, wanted: str) -> list[Column]:
         lambda column: split_unit(column.name)[0] == wanted,
         lambda column: fold(column.name) == fold(wanted),
         lambda column: fold(split_unit(column.name)[0]) == fold(wanted),
+        lambda column: fold(wanted) in map(fold, _without_run(column.name)),
         lambda column: fold(wanted) in map(fold, column.aliases),
         lambda column: (fold(split_unit(column.name)[0]), column.unit) == (fold(bare), unit),
     )
@@ -27,11 +28,16 @@ def matching(source: Source, wanted: str) -> list[Column]:
     return []
 
 
+def _without_run(name: str) -> tuple[str, str]:
+    rest = split_run(name)[0]
+    return rest, split_unit(rest)[0]
+
+
 def find_column(source: Source, wanted: str | int) -> Column | None:
     """By name or, where no name matches, by number from 1. A Python integer is always a number."""
     found = matching(source, wanted.strip()) if isinstance(wanted, str) else []
     if len(found) > 1:
-        raise InputError(
+        raise AmbiguousColumn(
             f"{wanted!r} may be {' or '.join(map(str, found[:6]))}. Give the full name or the "
             f"number with {option('column')} or {option('time')}."
         )
@@ -42,7 +48,7 @@ def find_column(source: Source, wanted: str | int) -> Column | None:
 
 
 def no_such_column(source: Source, wanted: str | int, fix: str) -> InputError:
-    names = [column.name for column in source.filled if column.name]
+    names = [name for c in source.filled for name in (c.name, *c.aliases) if name]
     hint = re.search(r" Did you mean .*\?(?= Choose)", str(unknown_name("column", wanted, names)))
     return InputError(
         f"There is no column {wanted!r}.{hint[0] if hint else ''} The columns with values are "

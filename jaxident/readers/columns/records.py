@@ -1,20 +1,15 @@
-"""Chosen columns to records: cut at new runs and to the time range, checked, and accounted for."""
+"""Chosen columns to records: cut to the time range, checked, and accounted for."""
 
-import contextlib
-import shlex
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jaxident.errors import InputError
 from jaxident.model.replicates import restart_warning, rounding_warning
 from jaxident.readers.columns.missing import mark_missing
-from jaxident.readers.columns.selection import shape
+from jaxident.readers.columns.runs import Run, other_columns, split_runs
 from jaxident.readers.columns.timing import Clock
 from jaxident.readers.options import option
 from jaxident.readers.source import Column, Lines, Source, Values
@@ -22,8 +17,6 @@ from jaxident.readers.table import Table
 from jaxident.readers.text.body import EMPTY
 from jaxident.readers.units import SECONDS
 from jaxident.text import counted
-
-_TAIL = 16
 
 
 @dataclass
@@ -40,22 +33,11 @@ class Request:
     by: Column | None
 
 
-class Run(NamedTuple):
-    """One record's columns, its lines in the file, and which `rows` of the table it has."""
-
-    values: dict[str, Values]
-    lines: Lines
-    rows: slice | NDArray[np.intp]
-    label: str | None = None
-
-
 def to_tables(source: Source, request: Request) -> list[Table]:
     columns = dict(request.signals)
     if request.clock and request.clock.column:
         columns = {"t": request.clock.column} | columns
-    runs = list(_cells(columns) if source.lines is None else _runs(source, columns, source.lines))
-    if request.by:
-        runs = _groups(source, runs, request.by, columns)
+    runs = split_runs(source, columns, request.by)
     tables = []
     for number, run in enumerate(runs, 1):
         which = f", record {number} of {len(runs)}" if len(runs) > 1 else ""
@@ -78,76 +60,6 @@ def to_tables(source: Source, request: Request) -> list[Table]:
     first.notes[:0] = source.notes + [f"no row is left of {table.file}" for table in empty[:8]]
     first.warnings[:0] = source.warnings + _time_warnings(source, request.clock)
     return [first, *others]
-
-
-def _cells(columns: Mapping[str, Column]) -> Iterator[Run]:
-    """A record for each cell. A column that is not in cells serves them all."""
-    shapes = {name: shape(column) for name, column in columns.items()}
-    lengths = max(shapes.values(), key=len)
-    if any(each != lengths and {each} != {(n,) for n in lengths} for each in shapes.values()):
-        sizes = (f"{columns[n]} has {', '.join(map(str, each[:8]))}" for n, each in shapes.items())
-        raise InputError(
-            f"The columns differ in their numbers of samples: {'; '.join(sizes)}. Choose ones "
-            f"that belong together with {option('column')} and {option('time')}."
-        )
-    for index, length in enumerate(lengths):
-        parts = {name: c.parts[index] if c.parts else c for name, c in columns.items()}
-        values = {name: part.values for name, part in parts.items()}
-        yield Run(values, np.arange(1, length + 1), slice(length))
-
-
-def _runs(source: Source, columns: Mapping[str, Column], lines: Lines) -> Iterator[Run]:
-    """A new record begins where the time starts again after a header or other text."""
-    values = {name: column.values for name, column in columns.items()}
-    cuts = {at for at in source.headings + source.pauses * ("t" in values) if 0 < at < len(lines)}
-    if "t" in values:
-        cuts = {at for at in cuts if values["t"][at] < values["t"][at - 1]}
-    end = len(lines) - _totals(values.get("t"), lines)
-    source.skipped["footer"] = source.skipped.get("footer", 0) + len(lines) - end
-    for first, last in pairwise([0, *sorted(at for at in cuts if at < end), end]):
-        yield _rows(values, lines, slice(first, last))
-
-
-def _rows(values: Mapping[str, Values], lines: Lines, rows: slice | NDArray[np.intp]) -> Run:
-    return Run({name: each[rows] for name, each in values.items()}, lines[rows], rows)
-
-
-def _groups(
-    source: Source, runs: Sequence[Run], by: Column, columns: Mapping[str, Column]
-) -> list[Run]:
-    """A record for each value of a column, in order of first appearance."""
-    codes, labels = by.categories()
-    lines = np.concatenate([run.lines for run in runs])
-    if by.parts or (source.lines is None and (len(runs) > 1 or len(codes) != len(lines))):
-        raise InputError(f"{option('by')} needs one value for each row, which {by} has not.")
-    codes = codes[: len(lines)]
-    if "" in labels and (blank := codes == labels.index("")).any():
-        if blank[0] or np.count_nonzero(~blank) >= len(labels):
-            raise InputError(
-                f"Row {lines[blank][0]} has no value in {by}, so its record is not known. Fill "
-                f"it in, or choose another column with {option('by')}."
-            )
-        codes = codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))]
-        source.notes.append(f"each value in {by} stands for the empty cells below it")
-    values = {name: column.values for name, column in columns.items()}
-    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    return [
-        _rows(values, lines, rows)._replace(label=label)
-        for label, rows in zip(labels, groups, strict=False)
-        if len(rows)
-    ]
-
-
-def _totals(times: Values | None, lines: Lines) -> int:
-    """How many rows of bare numbers stand apart below the data and do not continue their time."""
-    holes = np.flatnonzero(np.diff(lines[-_TAIL:]) > 1)
-    if len(lines) < _TAIL or len(holes) != 1 or (count := _TAIL - 1 - int(holes[0])) > 3:
-        return 0
-    if times is None:
-        return count
-    with np.errstate(all="ignore"):
-        *usual, jump = np.diff(times[-_TAIL:][: _TAIL - count + 1])
-        return 0 if 0 < jump < 4 * np.max(usual) else count
 
 
 def _times(request: Request, values: Mapping[str, Values], lines: Lines) -> Values:
@@ -173,7 +85,7 @@ def _table(source: Source, request: Request, run: Run) -> Table:
     units = {name: column.unit for name, column in request.signals.items()}
     table = Table(request.file, source.form, origins, units, None, {}, label=run.label)
     table.labels = {name: column.name for name, column in request.signals.items()}
-    noun = "sample" if source.lines is None else "line"
+    noun = source.row_noun
     table.update({"t": _times(request, values, lines)} if request.clock else {})
     table.update({name: values[name] for name in origins})
     rising = True
@@ -187,26 +99,13 @@ def _table(source: Source, request: Request, run: Run) -> Table:
     for name in request.signals:
         mark_missing(table, name, request.missing, noun, lines)
     if not rising:
-        others = _other_columns(source, run, np.isin(run.lines, lines))
+        kept = np.isin(run.lines, lines)
+        others = {name: codes[kept] for name, codes in other_columns(source, run).items()}
         signals = {name: table[name] for name in request.signals}
         table.warnings += restart_warning(table["t"], others, "--by {} (by= in Python)")
         table.warnings += rounding_warning(table["t"], signals, f"the step with {option('dt')}")
     table.order_checked = True
     return table
-
-
-def _other_columns(
-    source: Source, run: Run, kept: NDArray[np.bool_]
-) -> dict[str, NDArray[np.intp]]:
-    """What may tell runs apart, by the name that `by` would take."""
-    others = {}
-    for column in source.columns:
-        with contextlib.suppress(InputError):
-            if source.lines is not None or column.cells or shape(column) == (len(run.lines),):
-                codes = column.categories()[0][run.rows]
-                if len(codes) == len(kept) and not column.parts:
-                    others[shlex.quote(column.name or str(column.number))] = codes[kept]
-    return others
 
 
 def _keep_range(table: Table, request: Request, lines: Lines) -> Lines:

@@ -45,7 +45,7 @@ def choose_table(sources: Sequence[Source], wanted: Wanted, number: int | None) 
     chosen = fitting[0]
     for other in (source for source in sources if source is not chosen):
         what = f"the table {_place(other)} was not read"
-        if other.sheet == chosen.sheet and _length(other) >= _SMALL:
+        if other.sheet == chosen.sheet and other.lines is not None and len(other.lines) >= _SMALL:
             chosen.warnings.append(f"There is more than one table, and {what}.")
         else:
             chosen.notes.append(what)
@@ -140,6 +140,21 @@ def choose_column(source: Source, label: str | int, flag: str = "column") -> Col
     return column
 
 
+def expand_pattern(source: Source, wanted: Wanted) -> list[str]:
+    """What `*` stands for in the first label, such as `Y_*[1]`, that is a pattern of names."""
+    for label in wanted.values():
+        if is_pattern(source, label):
+            pattern = re.compile(re.escape(str(label)).replace(r"\*", "(.+)"), re.IGNORECASE)
+            return [match[1] for c in source.filled if (match := pattern.fullmatch(c.name))]
+    return []
+
+
+def is_pattern(source: Source, label: str | int | None) -> bool:
+    if not isinstance(label, str) or label.count("*") != 1:
+        return False
+    return not (matching(source, label) or _formula(source, label))
+
+
 def shape(column: Column) -> tuple[int, ...]:
     """The length of each of its records."""
     return tuple(len(part.values) for part in column.parts or (column,))
@@ -170,7 +185,8 @@ def _formula(source: Source, text: str) -> Column | None:
     if not columns or len(columns) < len(found) or len({shape(c) for c in columns.values()}) > 1:
         return None
     load = partial(_evaluate, formula, columns, constants)
-    return Column(text, 0, load)
+    stamps = next((column for column in columns.values() if column.content == "stamps"), None)
+    return Column(text, 0, load, midnights=stamps.midnights) if stamps else Column(text, 0, load)
 
 
 def _evaluate(

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from itertools import pairwise, permutations
 
 import numpy as np
 
@@ -10,10 +11,13 @@ from jaxident.errors import InputError
 from jaxident.readers.columns.names import listed
 from jaxident.readers.columns.selection import is_named, shape
 from jaxident.readers.options import option
-from jaxident.readers.source import Column, Source, Step, Values
-from jaxident.readers.units import time_rank, time_unit
+from jaxident.readers.source import AmbiguousColumn, Column, Source, Step, Values
+from jaxident.readers.units import SECONDS, fold, split_run, split_unit, time_rank, time_unit
 
-_WEAKEST = 3
+_WEAKEST = 3  # the rank of a name that only hints at time
+_RISES_TO_A_FALL = 9
+_FEW_REPEATS = 1.11  # rows to a time, in a column that has no name to say that it is one
+_MOST_REPLICATES = 10  # a column that changes less often is a label
 # Ranges in which a time without a unit is probably not what the user takes it for.
 _CODED = (
     (5e11, 5e12, "milliseconds since 1970, so rates are per millisecond"),
@@ -59,15 +63,24 @@ def find_clock(
         return Clock(step=Step(dt, 0.0, "", "the user"))
     if time is not None:
         return _checked(Clock(time))
+    if source.time and source.time not in signals:
+        return Clock(source.time)
     free = [c for c in source.filled if c not in (*signals, by) and _matches(source, c, signals)]
     ranks = {column: rank for column in free if (rank := _rank(column)) is not None}
     ranks = {c: rank for c, rank in ranks.items() if rank < 2 or _rises(c)}
     best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
     if best and not (ranks[best[0]] == _WEAKEST and _counts(best[0]) and source.find_step()):
-        return _checked(Clock(_the_same(best)))
+        return _checked(
+            _own_clock(source, signals, best, [c for c in ranks if ranks[c] < _WEAKEST])
+        )
     step, first = source.find_step(), next((c for c in source.filled if c is not by), by)
     assert first is not None
-    may_be = first in free and len(source.filled) > 1 and _rises(first) and not _counts(first)
+    may_be = (
+        first in free
+        and len(source.filled) > 1
+        and _rises(first, _FEW_REPEATS)
+        and not _counts(first)
+    )
     if step and may_be and np.allclose(np.diff(first.values[:100]), step.size, rtol=0.05, atol=0):
         return Clock(first)
     if step and (step.sure or not may_be):
@@ -109,12 +122,13 @@ def _present(column: Column) -> Values:
     return column.values[~np.isnan(column.values)]
 
 
-def _rises(column: Column) -> bool:
+def _rises(column: Column, rows_to_a_time: float = _MOST_REPLICATES) -> bool:
     """Mostly, so that a time with a few faults is still chosen, and its faults are named."""
     if column.content == "stamps":
         return True
     values = _present(column)
-    return len(values) > 1 and bool(np.mean(values[1:] > values[:-1]) > 0.9)
+    rises, falls = (np.count_nonzero(a > b) for a, b in permutations((values[1:], values[:-1])))
+    return rises > _RISES_TO_A_FALL * falls and rises > (len(values) - 1) / rows_to_a_time
 
 
 def _counts(column: Column) -> bool:
@@ -123,12 +137,49 @@ def _counts(column: Column) -> bool:
     return len(values) > 0 and values[0] in (0, 1) and bool((values[1:] == values[:-1] + 1).all())
 
 
+def _own_clock(
+    source: Source, signals: Collection[Column], best: list[Column], times: list[Column]
+) -> Clock:
+    """Where times of one name each head their own columns, a signal has the one before it."""
+    alike = [column for column in times if _stem(column) == _stem(best[0])]
+    used = signals or [column for column in source.filled if column not in times]
+    before = [[time for time in times if time.number < signal.number][-1:] for signal in used]
+    own = list(dict.fromkeys(time for each in before for time in each))
+    if source.lines is not None and len(alike) > 1 and signals:
+        followed = all(b.number - a.number > 1 for a, b in pairwise(alike))
+        heads = followed and all(before) and alike[-1] is not source.filled[-1]
+        return Clock(_the_same(own if heads and set(own) <= set(alike) else alike))
+    time = _the_same(best)
+    rivals = [c for c in (*alike, *own * (source.lines is not None)) if not _same_steps(time, c)]
+    warning = f"{time} was taken for the time, though the name of {{}} says time too. If that is "
+    warning += f"the signal's own, give it to {option('time')}."
+    return Clock(time, warnings=[warning.replace("{}", str(rival)) for rival in rivals[:1]])
+
+
+def _stem(column: Column) -> str:
+    """`Time`, `Time 2`, `time.1` and `Time (s) Run #2` have the same."""
+    return re.sub(r"[\W\d_]+", "", fold(split_unit(split_run(column.name)[0])[0]))
+
+
+def _same_steps(time: Column, other: Column) -> bool:
+    """Whether two columns are one clock, in any units and from any start."""
+    if other is time or "stamps" in (time.content, other.content) or shape(time) != shape(other):
+        return True
+    if time_unit(time.unit) and time_unit(other.unit):
+        scale = SECONDS[time_unit(other.unit) or ""] / SECONDS[time_unit(time.unit) or ""]
+    else:
+        scale = 1.0
+    with np.errstate(all="ignore"):
+        spans = np.ptp(_present(time)), scale * np.ptp(_present(other))
+    return bool(np.isclose(*spans, rtol=0.01, atol=0))
+
+
 def _the_same(columns: list[Column]) -> Column:
     first, *others = columns
     for other in others:
         pairs = zip(first.parts or (first,), other.parts or (other,), strict=False)
         if not all(np.array_equal(a.values, b.values, equal_nan=True) for a, b in pairs):
-            raise InputError(
+            raise AmbiguousColumn(
                 f"More than one column may be the time ({listed(columns)}), and they differ. "
                 f"Choose one with {option('time')}."
             )

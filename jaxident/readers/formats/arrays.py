@@ -7,6 +7,7 @@ import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from jaxident.model.columns import read_times
 from jaxident.readers.options import check_size, check_width, option
 from jaxident.readers.source import Column, Source, Values, decoding
 from jaxident.readers.text.metadata import step_in_constants
+from jaxident.readers.units import is_unit, split_unit, time_rank
+
+_LABEL_FIELDS = ("label", "title", "name")
 
 
 def read_npy(data: bytes) -> list[Source]:
@@ -51,7 +55,7 @@ def _load(data: bytes) -> np.ndarray | None:
         return np.load(io.BytesIO(data), allow_pickle=False)
 
 
-def to_sources(variables: Mapping[str, Any], form: str) -> list[Source]:
+def to_sources(variables: Mapping[str, Any], form: str, required: bool = True) -> list[Source]:
     """Each variable is an array, a mapping (a struct), a list (cells) or `None` (unreadable)."""
     source = Source(form, [])
     unread: list[str] = []
@@ -62,11 +66,13 @@ def to_sources(variables: Mapping[str, Any], form: str) -> list[Source]:
         for each in (column, *column.parts):
             each.number = number
         if "." in column.name:
-            column.aliases = (column.name.rpartition(".")[2],)
+            column.aliases += (column.name.rpartition(".")[2],)
+        if not column.unit and is_unit(unit := split_unit(column.name)[1]):
+            column.unit = unit
     source.find_step = partial(step_in_constants, source.constants)
     if unread:
         source.notes.append(f"not read: {', '.join(unread[:8])}{', ...' * (len(unread) > 8)}")
-    if unread and not source.filled:
+    if required and unread and not source.filled:
         raise InputError(
             f"It holds no numbers that can be read as signals ({source.notes[0]}). Save vectors "
             "or matrices of numbers: tables, pickled objects and arrays with more than two "
@@ -79,8 +85,14 @@ def _columns(name: str, value: Any, constants: dict[str, float], unread: list[st
     if isinstance(value, np.ndarray) and value.dtype.names:
         value = {field: value[field] for field in value.dtype.names}
     if isinstance(value, Mapping):
+        if signals := _labelled_signals(name, value, unread):
+            return signals
         fields = ((f"{name}.{field}" if name else field, each) for field, each in value.items())
-        return [column for pair in fields for column in _columns(*pair, constants, unread)]
+        columns = [column for pair in fields for column in _columns(*pair, constants, unread)]
+        label = next((_text(value[key]) for key in _LABEL_FIELDS if key in value), "")
+        for column in columns if label and len(columns) == 1 else ():
+            column.aliases += (label,)
+        return columns
     if isinstance(value, list):
         return _cells(name, value, constants, unread)
     array = np.squeeze(value) if isinstance(value, np.ndarray) else np.array(None)
@@ -98,6 +110,29 @@ def _columns(name: str, value: Any, constants: dict[str, float], unread: list[st
     signals = array if array.shape[0] < array.shape[1] else array.T
     check_width(len(signals))
     return [_column(name and f"{name}[{n}]", signal) for n, signal in enumerate(signals, 1)]
+
+
+def _labelled_signals(name: str, fields: Mapping[str, Any], unread: list[str]) -> list[Column]:
+    """A struct of `values` and a `label`, as Simulink saves, holds signals and not records."""
+    label = next((fields[key] for key in _LABEL_FIELDS if key in fields), None)
+    values, timed = fields.get("values"), any(time_rank(field) is not None for field in fields)
+    if not isinstance(values, list) or len(values) < 2 or timed or not isinstance(label, list):
+        return []
+    columns = []
+    for number, (value, text) in enumerate(zip_longest(values, label), 1):
+        place = f"{name}.values{{{number}}}"
+        for column in _columns(place, value, {}, unread):
+            ending = column.name.removeprefix(place)
+            column.aliases = (column.name, f"values{{{number}}}{ending}", f"values{ending}")
+            column.name = _text(text) + ending if _text(text) else column.name
+            columns.append(column)
+    return columns
+
+
+def _text(value: Any) -> str:
+    value = value[0] if isinstance(value, list) and len(value) == 1 else value
+    is_text = isinstance(value, np.ndarray) and value.dtype.kind == "U" and value.size == 1
+    return value.item().strip() if is_text else ""
 
 
 def _cells(

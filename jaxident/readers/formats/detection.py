@@ -4,27 +4,28 @@ import contextlib
 import io
 import mmap
 import os
+import re
 import stat
-import zipfile
+from dataclasses import replace
 
 from jaxident.errors import InputError
+from jaxident.readers.formats.archives import Unpacker, compression, members
 from jaxident.readers.formats.arrays import read_npy, read_npz
 from jaxident.readers.formats.matlab import read_hdf5, read_matlab
-from jaxident.readers.formats.workbook import read_workbook
-from jaxident.readers.options import Form, check_size
+from jaxident.readers.formats.recordings import read_parquet, read_tdms, read_wav
+from jaxident.readers.formats.workbook import read_other_workbook, read_xlsx
+from jaxident.readers.options import MAX_TABLES, Form, check_size, chosen_sheets
 from jaxident.readers.source import Bytes, Source, decoding
 from jaxident.readers.text.delimited import read_delimited
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MAPPED_ABOVE = 2**24
-_PACKED = "It is compressed. Unpack it first."
+_WEB_PAGE = re.compile(
+    rb"(?i)(?:\xef\xbb\xbf)?(?:\s*<[?!][^>]*>)*\s*<(?:!doctype html|html|head|body|table)\b"
+)
 _NOT_READ = {
-    b"\xd0\xcf\x11\xe0": "It is an old xls workbook or has a password. Save it as xlsx or CSV.",
     b"\x80": "It may be a Python pickle, which is never loaded because it can run code. Save "
     "the data as CSV or npz.",
-    b"\x1f\x8b": _PACKED,
-    b"BZh9": _PACKED,
-    b"\xfd7zXZ": _PACKED,
     b"version https://git-lfs": "It is only a Git LFS pointer. Fetch the data with git lfs pull.",
 }
 
@@ -35,7 +36,7 @@ def read_sources(path: str, form: Form) -> list[Source]:
     if not data:
         raise InputError("It is empty, so there are no numbers to read.")
     try:
-        sources = [source for source in _parse(data, path, form) if source.filled]
+        sources = [source for source in _parse(data, path, form, Unpacker(), 0) if source.filled]
     finally:
         if isinstance(data, mmap.mmap):
             data.close()
@@ -71,12 +72,26 @@ def _content(path: str) -> Bytes:
         raise InputError(f"It cannot be opened ({reason}). Check the path.") from None
 
 
-def _parse(data: Bytes, path: str, form: Form) -> list[Source]:
+def _parse(data: Bytes, path: str, form: Form, unpacker: Unpacker, layer: int) -> list[Source]:
     head = data[:1024]
+    if packing := compression(head):
+        content = unpacker.decompress(data[:], packing, layer)
+        sources = _parse(content, os.path.splitext(path)[0], form, unpacker, layer + 1)
+        return [replace(source, form=f"{source.form}, in {packing}") for source in sources]
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _read_zip(data[:], form, unpacker, layer)
+    if head[257:263] in (b"ustar\0", b"ustar "):
+        raise InputError("It is a tar archive. Unpack it first.")
     if head.startswith(b"\x93NUMPY"):
         return read_npy(data[:])
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return _read_archive(data[:], form)
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        return read_other_workbook(data[:], "xls", form)
+    if head.startswith(b"PAR1") and b"\0" in head:
+        return read_parquet(data[:])
+    if head.startswith(b"TDSm") and b"\0" in head:
+        return read_tdms(data[:], form.sheet)
+    if head[:4] in (b"RIFF", b"RIFX", b"RF64") and head[8:12] == b"WAVE":
+        return read_wav(data[:])
     if _HDF5 in (head[:8], head[512:520]):
         return read_hdf5(data[:])
     version_4 = path.lower().endswith(".mat") and b"\0" in head[:4]
@@ -85,19 +100,40 @@ def _parse(data: Bytes, path: str, form: Form) -> list[Source]:
     for start, advice in _NOT_READ.items():
         if head.startswith(start) and (len(start) > 1 or head[1:2] in b"\2\3\4\5"):
             raise InputError(advice)
+    if _WEB_PAGE.match(head):
+        raise InputError(
+            "It is a web page (HTML), not a table. Download the raw file instead of the page that "
+            "shows it, or copy the page's table into a spreadsheet."
+        )
     return read_delimited(data, form)
 
 
-def _read_archive(data: bytes, form: Form) -> list[Source]:
-    with decoding("a zip archive, as xlsx and npz files are"):
-        archive = zipfile.ZipFile(io.BytesIO(data))
-    check_size(sum(member.file_size for member in archive.infolist()), "It unpacks to")
-    names = archive.namelist()
+def _read_zip(data: bytes, form: Form, unpacker: Unpacker, layer: int) -> list[Source]:
+    """Workbooks and npz files are zip archives. In any other, each file is like a sheet."""
+    archive = unpacker.open_zip(data, layer)
+    names = members(archive)
     if any(name.endswith(".npy") for name in names):
         return read_npz(archive)
+    if "xl/workbook.bin" in names or {"mimetype", "content.xml"} <= set(names):
+        return read_other_workbook(data, "ods" if "mimetype" in names else "xlsb", form)
     if any(name.startswith("xl/") for name in names):
-        return read_workbook(data, form)
-    raise InputError(
-        "It is a zip archive, but no xlsx or npz file with data. Unpack it, or save the "
-        "spreadsheet as xlsx or CSV."
-    )
+        return read_xlsx(data, form)
+    if len(names) > MAX_TABLES:
+        raise InputError(f"It holds more than {MAX_TABLES:,} files. Unpack it first.")
+    if len(names) > 1:
+        names, form = chosen_sheets(names, form.sheet), replace(form, sheet=None)
+    sources, failures = [], []
+    for name in names:
+        try:
+            with decoding("a zip archive"):
+                content = archive.read(name)
+            found = _parse(content, name, form, unpacker, layer + 1)
+        except InputError as error:
+            failures.append(f"{name} in it was not read: {error}")
+        else:
+            sources += [replace(s, form=f"{name} in zip, {s.form}", sheet=name) for s in found]
+    if failures and not any(source.filled for source in sources):
+        raise InputError(failures[0])
+    for source in sources:
+        source.warnings += failures[:3]
+    return sources

@@ -115,7 +115,7 @@ class _Hdf5:
         self._size += 2**14  # so that references in a circle soon reach the limit
         kind = node.attrs.get("MATLAB_class", "double")
         kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-        if not kind.startswith((*_NUMERIC_CLASSES, "cell", "struct")):
+        if not kind.startswith((*_NUMERIC_CLASSES, "cell", "struct", "char")):
             return None
         if isinstance(node, h5py.Group):
             if "MATLAB_sparse" in node.attrs:
@@ -133,6 +133,8 @@ class _Hdf5:
         if node.dtype.hasobject:
             return None
         array = np.asarray(node[()])
+        if kind == "char":
+            return np.array(array.astype("<u2").tobytes().decode("utf-16-le", "replace"))
         if array.dtype.names == ("real", "imag"):
             array = array["real"] + 1j * array["imag"]
         return array.T if "MATLAB_class" in node.attrs else array

@@ -10,9 +10,12 @@ from jaxident.readers.options import MAX_PREAMBLE, SPACES, option
 from jaxident.readers.source import Content
 from jaxident.readers.text.header import Header
 from jaxident.readers.text.layout import Layout
-from jaxident.readers.text.rows import VALUES, Cell, Kind, Piece, Row, Rows
+from jaxident.readers.text.rows import VALUES, Cell, Kind, Piece, Row, Rows, rough_value
 
 EMPTY = "empty"
+
+_STEPS = 50  # that show the usual one
+_SUMMARY_ROWS = 8  # more rows of numbers than a footer of totals and means has
 
 
 class Body:
@@ -26,6 +29,7 @@ class Body:
         self.pauses: list[int] = []
         self.skipped: Counter[str] = Counter()
         self.stray: list[Row] = []
+        self.unread: list[Row] = []
         self.short: list[int] = []
         self._rows, self._layout, self._header, self._contents = rows, layout, header, contents
         self._width = len(contents)
@@ -45,7 +49,7 @@ class Body:
                 self._count += sum(len(piece.lines) for piece in pieces)
                 self.skipped[EMPTY] += sum(piece.empty_rows for piece in pieces)
             elif (row := next(self._rows, None)) is None:
-                self.skipped["footer"] += sum(not row.blank for row in gap)
+                self._finish(gap)
                 break
             elif row.blank and not gap:
                 self.skipped[EMPTY] += 1
@@ -60,6 +64,37 @@ class Body:
                 gap = []
                 self._add(row)
         self._close_piece()
+
+    def _finish(self, gap: list[Row]) -> None:
+        """The last rows are data, faults and all, while their text recurs or the time runs on."""
+        texts = [[c for c, k in zip(r.cells, r.kinds, strict=True) if k is Kind.TEXT] for r in gap]
+        marks = Counter(text for each in texts for text in set(each))
+        taken = 0
+        for row, own in zip(gap, texts, strict=True):
+            if not row.has_values or self._is_short(row) or not self._is_damaged_data(row):
+                break
+            if any(marks[text] == 1 for text in own) and not self._runs_on(row):
+                break
+            self._add(row)
+            taken += 1
+        footer = [row for row in gap[taken:] if not row.blank]
+        self.skipped["footer"] += len(footer)
+        alike = [row for row in footer if row.has_values and self._is_damaged_data(row)]
+        self.unread = alike if len(alike) > _SUMMARY_ROWS else []
+
+    def _runs_on(self, row: Row) -> bool:
+        """Whether a column that rises throughout takes one more usual step in this row."""
+        sample = [each for each in self._layout.sample if each.line < row.line][:_STEPS]
+        for index in self._layout.core:
+            if row.kind(index) is Kind.STAMP:
+                return True
+            steps = np.diff([rough_value(each.cell(index)) for each in sample])
+            above = [piece.columns[index][-1] for piece in self.pieces if len(piece.lines)]
+            last = self._cells[-1][index] if self._cells else above[-1] if above else ""
+            step = rough_value(row.cell(index)) - rough_value(last)
+            if len(steps) and (steps > 0).all() and 0 < step < 2 * steps.max():
+                return True
+        return False
 
     def _is_short(self, row: Row) -> bool:
         """A short row at the very end was cut off, perhaps in the middle of a number."""

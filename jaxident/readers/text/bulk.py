@@ -59,7 +59,7 @@ class BlockParser:
             return None
         columns: list[Any] = [np.broadcast_to(np.nan, len(frame))] * width
         for index, (content, values) in enumerate(zip(self.contents, found, strict=False)):
-            if content == "stamps":
+            if content in ("stamps", "text"):
                 columns[index] = np.where(absent[index], "", values).tolist()
             else:
                 columns[index] = values

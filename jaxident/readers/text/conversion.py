@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxident.errors import InputError
 from jaxident.readers.options import Form, option
-from jaxident.readers.source import Values
+from jaxident.readers.source import Lines, Values
 from jaxident.readers.text.bulk import join
 from jaxident.readers.text.numbers import (
     MARKS,
@@ -35,7 +35,7 @@ class Converter:
     def cells(self, index: int) -> NDArray[Any]:
         return np.concatenate([np.array(piece.columns[index], object) for piece in self.pieces])
 
-    def stamps(self, indices: Sequence[int]) -> Values:
+    def stamps(self, indices: Sequence[int]) -> tuple[Values, Lines]:
         """One column of stamps, or a column of dates and the column of clock times beside it."""
         columns = [
             [cell for piece in self.pieces for cell in piece.columns[index]] for index in indices

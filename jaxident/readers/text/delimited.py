@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice, pairwise, zip_longest
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,18 @@ import numpy as np
 from jaxident.errors import InputError
 from jaxident.readers.options import MAX_LINE_BYTES, MAX_PREAMBLE, Form, check_width
 from jaxident.readers.source import Bytes, Content, Source
-from jaxident.readers.text import dialect
+from jaxident.readers.text import dialect, serial
 from jaxident.readers.text.bulk import BlockParser
 from jaxident.readers.text.encoding import LEGACY, decode, other_readings, prepare, with_line_feeds
-from jaxident.readers.text.rows import Cell, Kind, Piece, Row, Rows
+from jaxident.readers.text.rows import Piece, Row, Rows
 from jaxident.readers.text.tables import read_tables
 from jaxident.readers.units import split_unit
 
 _HEAD, _HEAD_LINES = 2**21, MAX_PREAMBLE + 1000
 _LEAST_REACH, _MOST_REACH, _BLOCK = 2**15, 2**28, 2**23
 _QUOTED_LINES = 20
-_SIGNALS_IN_ROWS = 32
+_WIDE_LINES = 32  # at the top, which may each hold a whole signal
+_TAIL, _TAIL_LINES = 2**16, 50
 _EMPTY_LINES = re.compile(rb"(?:[ \t,;]*+\r?\n){100,}+")  # spreadsheets may leave a million
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) ?"[^"]*$')
 
@@ -29,52 +30,65 @@ def read_delimited(data: Bytes, form: Form) -> list[Source]:
     data, encoding = prepare(data, form.encoding)
     lines = data[:_HEAD].split(b"\n", _HEAD_LINES)
     head = [decode(line).rstrip("\r") for line in (lines[:-1] if len(lines) > 50 else lines)]
-    separator = form.separator or dialect.find_separator(head, form.decimal)
-    rows, turned = _upright(_TextRows(data, separator, form), form)
+    stamped, names = serial.is_stamped(head), serial.pair_names(head)
+    head = [serial.split_stamp(line)[1] for line in head] if stamped else head
+    separator = ";" if names else form.separator or dialect.find_separator(head, form.decimal)
+    if names or stamped:
+        log = [decode(line).rstrip("\r") for line in data[:].split(b"\n")]
+        log = serial.pairs_as_table(log, names, stamped) if names else log
+        data = "\n".join(log if names else serial.stamps_as_column(log, separator)).encode()
+    rows = _TextRows(data, separator, form, first_line=0 if names else 1)
     sources = read_tables(rows, form)
     for source in sources:
         apart = f", separated by {dialect.NAMES.get(separator, repr(separator))}"
-        source.form = f"text in {encoding}{apart if len(source.columns) > 1 else ''}"
-        source.notes += ["each line holds one signal"] * turned
+        apart = ", as name:value pairs" if names else apart * (len(source.columns) > 1)
+        source.form = f"text in {encoding}{apart}"
+        source.time = source.columns[0] if stamped else None
         for column in source.columns if encoding == LEGACY else ():
             readings = other_readings(column.name)
             column.aliases += (*readings, *(split_unit(name)[0] for name in readings))
+    for source in sources[-1:] if rows.unfinished else ():
+        source.skipped["unfinished"] = 1
+        source.warnings.append(
+            f"The last line, {rows.unfinished[:60]!r}, has no line end and seems cut short, so it "
+            "was skipped. If it is whole, end it with a line break."
+        )
     return sources
 
 
-def _upright(rows: Rows, form: Form) -> tuple[Rows, bool]:
-    """Turn a file of a few long lines, one for each signal, into columns."""
-    head = list(islice(rows, _SIGNALS_IN_ROWS))
-    lines = [row for row in head if row.has_values]
-    wide = lines and all(row.kinds.count(Kind.NUMBER) >= max(20, 2 * len(lines)) for row in lines)
-    named = wide and any(row.kinds.count(Kind.TEXT) >= lines[0].width for row in head)
-    if not wide or named or len(head) == _SIGNALS_IN_ROWS or form.header:
-        rows.put_back(head)
-        return rows, False
-    turned: Iterator[tuple[Cell, ...]] = zip_longest(*(row.cells for row in lines), fillvalue="")
-    return Rows(Row.of(n, list(cells), "", form.missing) for n, cells in enumerate(turned, 1)), True
-
-
 class _TextRows(Rows):
-    def __init__(self, data: Bytes, separator: str, form: Form) -> None:
+    def __init__(self, data: Bytes, separator: str, form: Form, first_line: int) -> None:
         super().__init__(self._one_by_one())
         self.separator = separator
         self._data, self._form = data, form
         self._paired = separator == form.decimal == ","
-        self._position = self._line = self._careful_until = 0
+        self._position, self._careful_until, self._line = 0, 0, first_line - 1
         self._reach = 2 * _BLOCK
+        tail = data[-_TAIL:].split(b"\n")[-_TAIL_LINES:][1:]
+        cells = [
+            dialect.split(decode(line).strip("\r"), separator)
+            for line in tail
+            if b"\r" not in line[:-1]
+        ]
+        open_end = cells and cells[-1] and not data[-1:].isspace()
+        cut = tail[-1] if open_end and serial.is_cut_short(cells) else b""
+        self.unfinished, self._left_out = decode(cut), len(cut)
+
+    @property
+    def _end(self) -> int:
+        return len(self._data) - self._left_out
 
     def _line_end(self, start: int) -> int:
         end = self._data.find(b"\n", start, start + MAX_LINE_BYTES)
-        if end < 0 and len(self._data) - start > MAX_LINE_BYTES:
+        if end < 0 and self._end - start > MAX_LINE_BYTES:
             raise InputError(
                 f"It has a line longer than the limit of {MAX_LINE_BYTES // 2**20} MiB. Save the "
                 "data with one row for each time."
             )
-        return len(self._data) if end < 0 else end + 1
+        return self._end if end < 0 else end + 1
 
     def _one_by_one(self) -> Iterator[Row]:
-        while self._position < len(self._data):
+        while self._position < self._end:
             start, line = self._position, self._line + 1
             end = self._line_end(start)
             if b"\r" in self._data[start:end].rstrip(b"\r\n"):
@@ -90,7 +104,7 @@ class _TextRows(Rows):
                 cells: list[Any] = dialect.split_decimal_commas(text)
             else:
                 cells = dialect.split(text, self.separator)
-            if line > _SIGNALS_IN_ROWS:
+            if line > _WIDE_LINES:
                 check_width(len(cells))
             yield Row.of(line, cells, text, self._form.missing)
 
@@ -113,8 +127,8 @@ class _TextRows(Rows):
         if self._waiting or self._paired or self._position < self._careful_until:
             return pieces
         parser = BlockParser(self.separator, decimal, self._form.missing, contents, core)
-        while len(self._data) - self._position > _LEAST_REACH // 8:
-            stop = min(self._position + self._reach, len(self._data) - 1)
+        while self._end - self._position > _LEAST_REACH // 8:
+            stop = min(self._position + self._reach, self._end - 1)
             marks = [*range(self._position + _BLOCK, stop, _BLOCK), stop]
             spans = list(pairwise([self._position, *sorted(set(map(self._line_end, marks)))]))
             parsed = list(parser.parse_all(self._data, spans))

@@ -48,7 +48,7 @@ def prepare(data: Bytes, encoding: str | None) -> tuple[Bytes, str]:
     head = data[:_HEAD]
     if 50 * len(_CONTROLS.findall(head)) + 2 * head.count(0) > len(head) + 50:
         raise InputError(
-            "It is not text, nor an xlsx, npy, npz or MATLAB file. Export the data as CSV, or if "
+            "It is not text, nor any other format that is read. Export the data as CSV, or if "
             f"it is text, name its encoding with {option('encoding')}."
         )
     if b"\n" not in head and b"\r" not in head:

@@ -65,6 +65,8 @@ def _readings(row: Row, layout: Layout, separator: str) -> Iterator[list[str]]:
     if mark := COMMENT.match(cells[0]) if row.comment else None:
         text = _LEAD_IN.sub("", text.lstrip('"')[mark.end() :], count=1)
         cells[0] = _LEAD_IN.sub("", cells[0][mark.end() :], count=1)
+    elif separator == SPACES and cells[0].endswith(":") and len(cells) > layout.width:
+        text = text.removeprefix(cells[0]).lstrip()  # as in "Data:  y  x"
     first = layout.sample[0]
     if separator != SPACES:
         filled = [cell for cell in cells if cell]
@@ -115,6 +117,7 @@ def _are_labels(labels: Sequence[str], layout: Layout, nearest: bool) -> bool:
     core = [label for label in _core(labels, layout) if label]
     kinds = [kind_of(label) for label in core]
     numbers = [label for label, kind in zip(core, kinds, strict=True) if kind is Kind.NUMBER]
+    numbers = [label for label in numbers if not label.isalpha()]  # INF is a name here
     if Kind.STAMP in kinds or core[0].endswith((":", "=")):
         return False
     if not numbers or (names_time(core[0]) and len(set(numbers)) == len(numbers)):

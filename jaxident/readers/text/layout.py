@@ -1,5 +1,6 @@
 """Where a table's data begin among titles and metadata, and which columns carry them."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxident.readers.options import MAX_PREAMBLE, check_width
-from jaxident.readers.text.numbers import to_float
-from jaxident.readers.text.rows import VALUES, Kind, Row, Rows, as_text
+from jaxident.readers.text.rows import VALUES, Cell, Kind, Row, Rows, as_text, rough_value
 
 _SAMPLE = 1000
 _LEAST = 3  # fewer rows of numbers are taken for metadata, if there is anything better
@@ -32,6 +32,19 @@ class Layout:
         if Kind.TEXT in kinds or kinds.count(Kind.BLANK) == len(kinds):
             return False
         return self.labelled or row.kind(self.core[0] - 1) is not Kind.TEXT
+
+    def is_fragment(self, row: Row) -> bool:
+        """Whether it may be the end of a row, as a log that began in mid-line has."""
+        fewer = 0 < len(row.cells) < min(len(each.cells) for each in self.sample)
+        return (
+            bool(re.match(r"[-+.,\d]", row.text.lstrip()))
+            and row.has_values
+            and (fewer or len(row.cells) == self.width)
+        )
+
+    def texts(self, row: Row) -> list[tuple[int, Cell]]:
+        """The text that it has in place of values."""
+        return [(index, row.cell(index)) for index in self.core if row.kind(index) is Kind.TEXT]
 
 
 def find_layout(rows: Rows, header: int | None, *, first: bool) -> Layout | list[Row]:
@@ -58,7 +71,9 @@ def find_layout(rows: Rows, header: int | None, *, first: bool) -> Layout | list
     layout = _typical(run)
     check_width(layout.width)
     start = _first_row(run, layout)
-    if header is None and _numbers_the_columns(run[start:], layout.core):
+    if (header is None and _numbers_the_columns(run[start:], layout.core)) or _lost_its_start(
+        run[start:]
+    ):
         start += 1
     at = next(index for index, row in enumerate(seen) if row is run[start])
     while at and seen[at - 1].line > (header or 0) and _all_missing(seen[at - 1]):
@@ -95,9 +110,17 @@ def _first_row(run: Sequence[Row], layout: Layout) -> int:
     start = next((at for at in range(len(run)) if all(sure[at : at + _LEAST])), len(run) - 1)
     while start and _fits(run[start - 1], layout):
         start -= 1
-    while start < len(run) - 1 and any(run[start].kind(i) is Kind.TEXT for i in layout.core):
+    # A text that recurs in a column marks a fault, such as an overload, in rows that are data.
+    marks = Counter(text for row in run[start:] for text in layout.texts(row))
+    while start < len(run) - 1 and any(marks[text] == 1 for text in layout.texts(run[start])):
         start += 1
     return start
+
+
+def _lost_its_start(run: Sequence[Row]) -> bool:
+    """A first row with fewer cells than all the others, so that its values would move left."""
+    counts = {len(row.cells) for row in run[1:-1]}
+    return len(run) > _LEAST + 1 and len(counts) == 1 and len(run[0].cells) < min(counts)
 
 
 def _all_missing(row: Row) -> bool:
@@ -111,9 +134,7 @@ def _numbers_the_columns(run: Sequence[Row], core: Sequence[int]) -> bool:
     counts = ([str(n) for n in range(first, first + len(labels))] for first in (0, 1))
     if len(run) < 5 or len(core) < 2 or labels not in counts:
         return False
-    cells = [[as_text(row.cell(index)).replace(",", ".") for index in core] for row in run[:30]]
-    values = np.array([[to_float(cell, ".") for cell in row] for row in cells], float)
-    steps = np.diff(np.where(np.abs(values) < 1e300, values, np.nan), axis=0)
+    steps = np.diff([[rough_value(row.cell(index)) for index in core] for row in run[:30]], axis=0)
     if run[0].kind(core[0]) is Kind.BLANK:
         return True
     turns_back = steps[0, 0] <= 0 and (steps[1:, 0] > 0).all()

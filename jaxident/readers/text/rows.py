@@ -1,5 +1,6 @@
 """Rows of cells, from text or from a worksheet, and what kind of thing each cell holds."""
 
+import math
 import re
 from collections import deque
 from collections.abc import Iterable, Sequence
@@ -7,7 +8,7 @@ from enum import Enum
 from typing import Any, NamedTuple, Self
 
 from jaxident.readers.source import Content, Lines
-from jaxident.readers.text.numbers import split_number
+from jaxident.readers.text.numbers import split_number, to_float
 from jaxident.readers.text.stamps import match_stamp
 
 Cell = str | float
@@ -118,6 +119,14 @@ class Rows:
     def bulk(self, contents: Sequence[Content], core: Sequence[int], decimal: str) -> list[Piece]:
         """Many regular rows at once, where the format has a fast way to read them."""
         return []
+
+
+def rough_value(cell: Cell) -> float:
+    """A cell's number, before the table's decimal mark is known; NaN if it has none."""
+    if not isinstance(cell, str):
+        return cell
+    value = to_float((split_number(cell) or ("",))[0].replace(",", "."), ".")
+    return value if value is not None and abs(value) < 1e300 else math.nan
 
 
 def as_text(cell: Cell) -> str:

@@ -38,11 +38,15 @@ def is_date_then_clock(left: str, right: str) -> bool:
     return bool(date and clock and not date["first"] and not clock["date"])
 
 
-def elapsed(texts: Sequence[str], lines: Lines, order: str | None) -> Values:
-    """Seconds since the first stamp. An empty text is a missing time."""
+def elapsed(texts: Sequence[str], lines: Lines, order: str | None) -> tuple[Values, Lines]:
+    """Seconds since the first stamp, and the rows at which a new day was assumed.
+
+    An empty text is a missing time.
+    """
+    midnights = np.zeros(0, np.intp)
     first = next((text for text in texts if text), "")
     if _ISO.match(first) and (seconds := _elapsed_iso(texts)) is not None:
-        return seconds
+        return seconds, midnights
     rows, dates, clocks = [], [], []
     for row, text in enumerate(texts):
         if not text:
@@ -59,9 +63,13 @@ def elapsed(texts: Sequence[str], lines: Lines, order: str | None) -> Values:
     seconds = np.full(len(texts), np.nan)
     if rows:
         whole, fraction = np.array(clocks).T
-        whole = _with_dates(dates, whole, order) if dates[0] else _unwrapped(whole, first, order)
+        if dates[0]:
+            whole = _with_dates(dates, whole, order)
+        else:
+            whole, wraps = _unwrapped(whole, first, order)
+            midnights = np.array(rows)[wraps]
         seconds[rows] = (whole - whole[0]) + (fraction - fraction[0])
-    return seconds
+    return seconds, midnights
 
 
 def _elapsed_iso(texts: Sequence[str]) -> Values | None:
@@ -104,12 +112,13 @@ def _clock(match: re.Match[str], order: str | None) -> tuple[int, float]:
     return whole, fraction if match["third"] else 60 * fraction
 
 
-def _unwrapped(whole: Values, first: str, order: str | None) -> Values:
+def _unwrapped(whole: Values, first: str, order: str | None) -> tuple[Values, Lines]:
     """A clock without a date starts again at midnight, or on the hour if it shows no hours."""
     match = match_stamp(first)
     period = 3600 if match and _counts_minutes(match, order) else _DAY
     steps = np.diff(whole, prepend=whole[0])
-    return whole + period * np.cumsum((-period <= steps) & (steps < -0.75 * period))
+    wraps = (-period <= steps) & (steps < -0.75 * period)
+    return whole + period * np.cumsum(wraps), np.flatnonzero(wraps)
 
 
 def _with_dates(dates: list[str], clock: Values, order: str | None) -> Values:

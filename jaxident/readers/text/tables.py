@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NoReturn
 
 import numpy as np
@@ -17,6 +17,7 @@ from jaxident.readers.text.header import Header, find_header
 from jaxident.readers.text.layout import Layout, find_layout
 from jaxident.readers.text.metadata import step_in_rows
 from jaxident.readers.text.numbers import split_number
+from jaxident.readers.text.orientation import upright
 from jaxident.readers.text.rows import MISSING, VALUES, Kind, Row, Rows, as_text
 from jaxident.readers.text.stamps import is_date_then_clock
 from jaxident.readers.units import is_unit, split_unit
@@ -27,6 +28,16 @@ _BESIDE = 60  # rows of data beside which metadata may stand
 
 def read_tables(rows: Rows, form: Form) -> list[Source]:
     """Every table, from the top."""
+    rows, labels = upright(rows, form)
+    sources = _read_tables(rows, form)
+    for source in sources if labels is not None else ():
+        source.notes.append("each line holds one signal")
+        for column, names in zip(source.columns, labels or (), strict=False):
+            column.aliases += tuple(names)
+    return sources
+
+
+def _read_tables(rows: Rows, form: Form) -> list[Source]:
     sources: list[Source] = []
     while len(sources) <= MAX_TABLES:
         header = None if sources else form.header
@@ -102,18 +113,20 @@ def _column(
     bare, stated = split_unit(name)
     argument = name == f"{bare}({stated})" and not is_unit(stated)  # as in x(t) and V(out)
     unit = at(header.units) or ("" if argument else stated) or suffix
-    load = partial(converter.numbers, index)
+    column = Column(name, index + 1, partial(converter.numbers, index), content, unit, aliases)
+    column.cells = partial(converter.cells, index)
     if content == "stamps":
-        load, unit = partial(converter.stamps, _stamp_columns(first, index)), "s"
+        stamps = cache(partial(converter.stamps, _stamp_columns(first, index)))
+        column.load, column.midnights, column.unit = lambda: stamps()[0], lambda: stamps()[1], "s"
     elif content == "text":
-        load = partial(_refuse, f"the cells hold text, such as {max(cells, key=bool)[:40]!r}.")
+        if first.kind(index) not in VALUES:
+            example = max(cells, key=bool)[:40]
+            column.load = partial(_refuse, f"the cells hold text, such as {example!r}.")
     elif len(units := _units_beside(layout, index)) > 1:
-        load = partial(_refuse, f"the unit in the next column changes ({', '.join(units)}).")
+        column.load = partial(_refuse, f"the unit in the next column changes ({', '.join(units)}).")
     elif index not in layout.core and _is_empty(converter, index, named=bool(name)):
-        content = "nothing"
-    return Column(
-        name, index + 1, load, content, unit, aliases, cells=partial(converter.cells, index)
-    )
+        column.content = "nothing"
+    return column
 
 
 def _stamp_columns(row: Row, index: int) -> list[int]:
@@ -155,11 +168,16 @@ def _beside(row: Row, layout: Layout) -> Row:
 
 
 def _header_warnings(layout: Layout, header: Header) -> list[str]:
-    """Between the names and the data, a row with numbers may be a damaged first sample."""
-    for row in layout.above if header.row else ():
+    """A row with numbers that is neither names nor data may be a damaged first sample."""
+    if header.row:
+        between = [row for row in layout.above if row.line > header.row.line]
+    else:
+        between = [row for row in layout.above[-1:] if layout.is_fragment(row)]
+    for row in between:
         numbers = [as_text(row.cell(i)) for i in layout.core if row.kind(i) in VALUES]
-        if header.row and row.line > header.row.line and set(numbers) - {"1"}:
-            return [f"Line {row.line} is not plain data and was skipped: {row.text[:60]!r}."]
+        if set(numbers) - {"1"} or not header.row:
+            names = f"The names are from line {header.row.line}. " if header.row else ""
+            return [f"{names}Line {row.line} is not plain data and was skipped: {row.text[:60]!r}."]
     return [header.problem] if header.problem else []
 
 
@@ -169,6 +187,11 @@ def _warnings(body: Body) -> list[str]:
         warnings.append(
             f"Skipped {counted(len(body.stray), 'line')} of text among the data, first line "
             f"{body.stray[0].line}: {body.stray[0].text[:60]!r}."
+        )
+    if body.unread:
+        warnings.append(
+            f"Took {counted(len(body.unread), 'line')} with numbers for a footer, from line "
+            f"{body.unread[0].line}: {body.unread[0].text[:60]!r}."
         )
     if body.short:
         warnings.append(
