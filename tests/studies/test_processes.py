@@ -105,6 +105,24 @@ def test_two_dask_workers(client, small, expected, same_trials):
     assert min(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 1
 
 
+def test_a_local_class_keeps_its_settings_and_is_retried_on_workers(client):
+    class Last(ji.Estimator):
+        status: int = 0
+
+        def estimate(self, model, record):
+            return ji.Estimate(record.outputs[-1], numpy.eye(1), self.status)
+
+        def retry(self, model, record, estimate):
+            return ji.Estimate(record.outputs[-1], numpy.eye(1), 0)
+
+    ramp, methods = ji.System("x' = slope", [1.0], [0.0], 1), [Last(), Last(status=6)]
+    study = ji.Study(ramp, noise=ji.Noise(deviation=1), samples=4, methods=methods, trials=600)
+    with pytest.warns(UserWarning, match="tried again"):
+        trials = ji.run_study(study, client=client).dataset
+    assert not trials.status.any()
+    numpy.testing.assert_allclose(trials.estimate[1], trials.estimate[0], rtol=1e-9)
+
+
 def plugins(client):
     held = client.run(lambda dask_worker: list(dask_worker.plugins))
     held[""] = client.run_on_scheduler(

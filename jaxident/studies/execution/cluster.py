@@ -2,13 +2,17 @@
 
 import contextlib
 import importlib.metadata
+import io
+import sys
 import threading
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
+
+import equinox as eqx
 
 from jaxident.errors import FitError, InputError
 from jaxident.studies.execution.memory import for_batches, largest_chunk, warn_if_over
@@ -18,6 +22,7 @@ from jaxident.studies.execution.worker import Chunk, Sizes, Worker
 from jaxident.studies.specification.description import library_versions
 
 try:
+    import cloudpickle
     import distributed
     from distributed.comm.core import CommClosedError
 except ImportError:
@@ -28,15 +33,39 @@ _CONNECT_SECONDS, _POLL_SECONDS = 10, 1.0
 _MATCHED = ("jaxident", "jax", "jaxlib")
 
 
+class _Pickler(cloudpickle.Pickler):
+    """Keeps the fields of an Equinox module whose class is defined in a script or notebook.
+
+    Such a class is sent by value, and arrives registered with JAX as if it had no fields, so that
+    `jit` would replace its settings by their defaults. A subclass made on arrival has them all.
+    """
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, eqx.Module):
+            return _empty_module, (type(obj),), vars(obj)
+        return super().reducer_override(obj)
+
+
+def _empty_module(kind: type) -> Any:
+    imported = getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind
+    return object.__new__(kind if imported else _registered(kind))
+
+
+@lru_cache(maxsize=128)
+def _registered(kind: Any) -> type:
+    return type(kind)(kind.__name__, (kind,), {"__init__": kind.__init__})
+
+
 class _Installed(distributed.WorkerPlugin):
     """Dask sends this once to each worker, also to those that join or restart later."""
 
     def __init__(self, plan: Plan, memory: int, trials: int) -> None:
-        self.plan, self.memory, self.trials = plan, memory, trials
+        _Pickler(pickled := io.BytesIO()).dump(plan)
+        self.plan, self.memory, self.trials = pickled.getvalue(), memory, trials
 
     def setup(self, worker: Any) -> None:
         memory = self.memory // worker.state.nthreads
-        self.worker = Worker(self.plan, memory, self.trials, distributed.warn)
+        self.worker = Worker(cloudpickle.loads(self.plan), memory, self.trials, distributed.warn)
 
     def teardown(self, worker: Any) -> None:
         self.worker.cancelled.set()
