@@ -195,10 +195,16 @@ def _apply(xp: Any, node: Expression, parts: list[Any]) -> Any:
 
 
 def _clipped_power(xp: Any, base: Any, exponent: Any) -> Any:
-    outside = (base <= 0) & (exponent > 0) & (exponent != xp.round(exponent))
-    safe = xp.where(outside, 1, base)
-    is_root = isinstance(exponent, float) and exponent == 0.5
-    return xp.where(outside, 0, xp.sqrt(safe) if is_root else xp.power(safe, exponent))
+    if isinstance(exponent, float):
+        outside = (base <= 0) & (exponent > 0)
+        safe = xp.where(outside, 1, base)
+        return xp.where(outside, 0, xp.sqrt(safe) if exponent == 0.5 else xp.power(safe, exponent))
+    # An exponent that is a parameter may be held at a whole number, which any base can take.
+    whole = xp.round(exponent)
+    outside = (base == 0) | ((base < 0) & (exponent != whole))
+    size = xp.power(xp.where(outside, 1, xp.abs(base)), exponent)
+    signed = xp.where((base < 0) & (whole % 2 == 1), -size, size)
+    return xp.where(outside, xp.where(exponent > 0, 0, xp.nan), signed)
 
 
 def to_text(node: Expression, digits: int | None = None) -> str:

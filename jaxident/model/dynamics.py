@@ -5,7 +5,7 @@ returns a list. Those of text also work entry by entry on arrays, NumPy's includ
 """
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -40,6 +40,10 @@ class Text:
         given = self.equations.initial
         values = evaluate_all(given.values(), self.equations.bind(*point))
         return dict(zip(map(self.equations.states.index, given), values, strict=True))
+
+    def rounded(self, nodes: Iterable[Expression], widths: Any, *point: Any) -> list[Any]:
+        named = {name: widths[i] for i, name in enumerate(self.smooth[1])}
+        return evaluate_all(nodes, self.equations.bind(*point) | named)
 
     @cached_property
     def smooth(self) -> tuple[list[Expression], dict[Name, Expression]]:

@@ -237,6 +237,22 @@ class Model(eqx.Module):
             return self.dynamics.rates(params, state, signals, t)
         return rates_from_terms(self.terms(state, signals, t), self.orders, params, state)
 
+    def rounded_rates(self, widths: Any, *point: Any) -> list[Any]:
+        """`rates`, with each jump of a text rounded over its entry of `widths`."""
+        if isinstance(self.dynamics, Text):
+            return self.dynamics.rounded(self.dynamics.smooth[0], widths, *point)
+        return self.rates(*point)
+
+    def switches(self, widths: Any, *point: Any) -> list[Any]:
+        """For each of those jumps, the quantity at whose zero it happens."""
+        if isinstance(self.dynamics, Text):
+            return self.dynamics.rounded(self.dynamics.smooth[1].values(), widths, *point)
+        return []
+
+    @property
+    def switch_count(self) -> int:
+        return len(self.dynamics.smooth[1]) if isinstance(self.dynamics, Text) else 0
+
     def vector_field(self, params: Params, state: State, inputs: Inputs, t: ArrayLike) -> State:
         """The time derivative of `state` under `params`, given the `inputs` at time `t`.
 

@@ -1,0 +1,100 @@
+"""How finely to solve: the choice of stepper, and the one check of its error. Host level.
+
+The check is always the same: solve again with a `finer` solver, and see what moves.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from jaxident.integrate.march import Path, Solver
+from jaxident.model import Model
+
+Run = Callable[[Solver], Path]
+
+TOLERANCE = 1e-6
+_FINEST = 1e-13
+# A finer solver halves the explicit step and quarters the widths.
+TIGHTER, _NARROWER = 32.0, 4.0
+# A jump is first rounded over this share of the spread of the quantity that switches.
+_WIDTH = 0.03
+# Steps in a lane. Below the first count, the stiff stepper would not repay its compilation.
+_FUELS = (4e3, 6e4, 1e6)
+# A fit may try parameters that take this many times the steps, and this many more.
+_SPARE, _LEAST_FUEL = 8, 500
+# A rough pass, whose only aim is the sizes of things.
+_ROUGH_TOLERANCE, _ROUGH_FUEL = 1e-3, 300.0
+
+
+def rough_solver(model: Model, *, stiff: bool = False) -> Solver:
+    """One that knows nothing of the trajectory, and leaves jumps sharp."""
+    sizes, widths = np.zeros(len(model.states)), np.full(model.switch_count, 1e-150)
+    return Solver(_ROUGH_TOLERANCE, _ROUGH_FUEL, sizes, widths, stiff)
+
+
+@np.errstate(all="ignore")
+def sized(solver: Solver, path: Path, width: float = _WIDTH) -> Solver:
+    """With the sizes and the widths that suit `path`, whose last lane axis is the segments."""
+
+    def over_time(values: np.ndarray) -> np.ndarray:
+        values = np.where(np.isfinite(values), values, 0)
+        return np.moveaxis(values, -3, -2).reshape(
+            *values.shape[:-3], values.shape[-2], -1 if values.size else 1
+        )
+
+    sizes = np.abs(over_time(path.states)).max(axis=-1)
+    widths = np.maximum(width * np.nan_to_num(over_time(path.switches).std(axis=-1)), 1e-150)
+    return dataclasses.replace(solver, sizes=sizes[..., None, :], widths=widths[..., None, :])
+
+
+def calibrate(
+    model: Model, run: Run, tolerance: float = TOLERANCE, *, stiff: bool = False
+) -> tuple[Solver, Path]:
+    """The solver for trajectories like that of `run`, and that trajectory."""
+    solver = rough_solver(model, stiff=stiff)
+    if model.switch_count:
+        solver = sized(solver, run(solver))
+    return _fuelled(run, dataclasses.replace(solver, tolerance=tolerance), 0)
+
+
+def finer(solver: Solver, run: Run) -> tuple[Solver, Path] | None:
+    """The next solver and its trajectory, or `None` if there is none that can be afforded."""
+    if solver.tolerance < _FINEST * TIGHTER and not solver.widths.size:
+        return None
+    tolerance, widths = max(solver.tolerance / TIGHTER, _FINEST), solver.widths / _NARROWER
+    if solver.widths.size:  # the rounding is then the larger error, so the step need only keep pace
+        tolerance = max(solver.tolerance / _NARROWER, _FINEST)
+    closer = dataclasses.replace(solver, tolerance=tolerance, widths=widths)
+    closer, path = _fuelled(run, closer, solver.fuel / _SPARE)
+    return None if _is_dry(closer, path) else (closer, path)
+
+
+def refinements(
+    model: Model, run: Run, tolerance: float = TOLERANCE, *, stiff: bool = False
+) -> Iterator[Path]:
+    """The trajectory by ever finer solvers, for a caller who stops when two agree."""
+    found = calibrate(model, run, tolerance, stiff=stiff)
+    for _ in range(16):  # by then the widths are a billionth of the first
+        if found is None:
+            return
+        yield found[1]
+        found = finer(found[0], run)
+
+
+def _fuelled(run: Run, solver: Solver, needed: float) -> tuple[Solver, Path]:
+    """Give more fuel until the explicit or else the stiff stepper arrives with some to spare."""
+    fuels = [fuel for fuel in _FUELS if fuel >= min(needed, _FUELS[-1])]
+    trials = [(fuel, stiff) for fuel in fuels for stiff in sorted({solver.stiff, True})]
+    for fuel, stiff in trials:
+        solver = dataclasses.replace(solver, fuel=fuel, stiff=stiff)
+        if not _is_dry(solver, path := run(solver)):
+            break
+    else:
+        return solver, path
+    fuel = _SPARE * float(path.steps.max()) + _LEAST_FUEL
+    return dataclasses.replace(solver, fuel=fuel, sizes=sized(solver, path).sizes), path
+
+
+def _is_dry(solver: Solver, path: Path) -> bool:
+    return bool((path.steps >= solver.fuel).any())

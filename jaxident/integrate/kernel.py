@@ -1,0 +1,202 @@
+"""The one program that depends on the equation: many trajectories, with their sensitivities.
+
+Each lane has its own parameters, start, times and step size, so lanes serve as the segments of a
+record, the starts of a search or the trials of a study. Steps end at every requested time and at
+every sample of an input, so nothing that the samples resolve is stepped over.
+
+diffrax does this job for ground truth. Here it would compile and run over ten times more slowly.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxident.integrate import forcing
+from jaxident.integrate.steppers import Bundle, cash_karp, rosenbrock
+from jaxident.language.expression import names
+from jaxident.model import Model
+
+# A state's error is relative to its size, but near zero to this share of its peak.
+_PEAK_SHARE = 0.01
+# The shortest step, as a share of an interval: while a lane has fuel, and after.
+_SHORTEST, _SHORTEST_WHEN_DRY = 1e-10, 0.25
+# The usual controller: aim at 0.8 of the allowed step, and change it at most fivefold.
+_SAFETY, _MOST_CHANGE = 0.8, 5.0
+# Stages keep this many roundings from the ends of a step, where a switch in time may sit.
+_INSIDE = 1e4
+
+
+class Lanes(NamedTuple):
+    """What each lane solves. `fresh` lanes begin by applying the model's initial conditions."""
+
+    params: Float[Any, "parameters lanes"]
+    widths: Float[Any, "switches lanes"]
+    times: Float[Any, "knots lanes"]
+    span: Int[Any, "2 lanes"]
+    fresh: Bool[Any, " lanes"]
+    tolerance: Float[Any, " lanes"]
+
+
+class Position(NamedTuple):
+    """Where each lane has got to. The unknowns of `bundle` are the start and the parameters.
+
+    `fuel` counts the steps left, besides those that end an interval. Without it steps stay long
+    whatever their error, so that one hard lane cannot hold up the rest, and `excess` is the
+    largest error that this let through.
+    """
+
+    bundle: Float[Any, "one_and_unknowns states lanes"]
+    peak: Float[Any, "states lanes"]
+    excess: Float[Any, "states lanes"]
+    step: Float[Any, " lanes"]
+    fuel: Float[Any, " lanes"]
+
+
+class Knots(NamedTuple):
+    """At each time but the first: the outputs' bundle, then the state and the switches."""
+
+    outputs: Float[Any, "knots one_and_unknowns outputs lanes"]
+    values: Float[Any, "knots states_and_switches lanes"]
+
+
+class _Interval(NamedTuple):
+    position: Position
+    place: Int[Array, "signals lanes"]
+    elapsed: Float[Array, " lanes"]
+    drift: Float[Array, "unknowns lanes"]  # of `elapsed`, when a step has ended at a delayed sample
+    running: Bool[Array, " lanes"]
+
+
+def advance(
+    model: Model, stiff: bool, lanes: Lanes, position: Position, pieces: Array, count: Any
+) -> tuple[Position, Knots]:
+    """Cross the first `count` intervals of `lanes.times`."""
+    unknowns, states = len(position.bundle) - 1, position.bundle.shape[1]
+    dtype, width = position.bundle.dtype, position.step.shape
+    seeds = jnp.broadcast_to(
+        np.eye(unknowns, dtype=dtype)[:, states:, None], (unknowns, *lanes.params.shape)
+    )
+    shifts = any(signal.moves and any(names(signal.delay)) for signal in model.signals)
+    moves = np.array([signal.moves for signal in model.signals], bool)[:, None]
+
+    def each_lane(function: Callable[..., list[Any]], *arguments: Any) -> Array:
+        if model.equations is None:  # a user's function takes one point
+            function = jax.vmap(function, -1, -1)
+        rows = [jnp.broadcast_to(jnp.asarray(row, dtype), width) for row in function(*arguments)]
+        return jnp.stack(rows) if rows else jnp.zeros((0, *width), dtype)
+
+    def carrier(moving: Any, slopes: Any) -> Callable[..., Array]:
+        def carry(function: Callable[..., Array], bundle: Bundle) -> Array:
+            def along(slope: Any, change: Array) -> tuple[Array, Array]:
+                return jax.jvp(function, (moving, bundle[0]), (slope, change))
+
+            value, derivatives = jax.vmap(along, 0, (None, 0))(slopes, bundle[1:])
+            return jnp.concatenate([value[None], derivatives])
+
+        return carry
+
+    def point(params: Array, state: Array, place: Array, begin: Array, elapsed: Any) -> tuple:
+        rows = pieces[place].transpose(0, 2, 1) if model.signals else []
+        signals = forcing.read(model, rows, each_lane(model.delays, params), begin, elapsed)
+        return params, state, signals, begin + elapsed
+
+    def at_knot(function: Callable[..., list], bundle: Bundle, place: Array, t: Array) -> Array:
+        carry = carrier(lanes.params, seeds)
+        return carry(lambda p, x: each_lane(function, *point(p, x, place, t, 0)), bundle)
+
+    delays = carrier(lanes.params, seeds)(lambda p, _: each_lane(model.delays, p), position.bundle)
+
+    def attempt(begin: Array, length: Array, at: _Interval) -> _Interval:
+        (bundle, peak, excess, step, fuel), place, elapsed, drift, running = at
+        target, last, target_drift = length, jnp.ones_like(running), 0
+        if model.signals:
+            breaks = jnp.where(moves, (pieces[place, 1] - begin[None]) + delays[0], jnp.inf)
+            target = jnp.minimum(breaks.min(axis=0), length)
+            # A delayed sample that falls on a knot is still crossed, or its move would be missed.
+            last = (breaks > length[None] if shifts else breaks >= length[None]).all(axis=0)
+            nearest = (np.arange(len(moves))[:, None] == breaks.argmin(axis=0)[None]) & ~last[None]
+            target_drift = jnp.where(nearest[None], delays[1:], 0).sum(axis=1)
+        shortest = length * jnp.where(
+            fuel > 0, max(_SHORTEST, 8 * float(jnp.finfo(dtype).eps)), _SHORTEST_WHEN_DRY
+        )
+        wanted = jax.lax.stop_gradient(jnp.maximum(step, shortest))
+        arrives = 1.05 * wanted >= target - elapsed
+        size = jnp.where(arrives, target - elapsed, wanted)
+        size_drift = jnp.where(arrives[None], target_drift - drift, 0)
+
+        def increment(moving: tuple[Array, ...], fraction: Array, state: Array) -> Array:
+            params, since, h = (*moving, elapsed, size)[:3]
+            margin = _INSIDE * float(jnp.finfo(dtype).eps) * (dtype == jnp.float64)
+            here = point(
+                params, state, place, begin, since + jnp.clip(fraction, margin, 1 - margin) * h
+            )
+            return h[None] * each_lane(model.rounded_rates, lanes.widths, *here)
+
+        moving = 3 if shifts else 1
+        carry = carrier((lanes.params, elapsed, size)[:moving], (seeds, drift, size_drift)[:moving])
+        moved, error = (rosenbrock if stiff else cash_karp)(increment, carry, bundle)
+
+        error, reach = jnp.abs(error), jnp.maximum(jnp.abs(bundle[0]), jnp.abs(moved[0]))
+        ratio = (error / (reach + _PEAK_SHARE * peak + jnp.finfo(dtype).tiny)).max(axis=0)
+        ratio = jnp.where(jnp.isnan(ratio), jnp.inf, ratio / lanes.tolerance)
+        taken = running & ((ratio <= 1) | (jnp.minimum(wanted, size) <= shortest))
+        change = _SAFETY * ratio ** (-1 / 3 if stiff else -1 / 5)
+        change = jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
+        # A step that was cut short to arrive says nothing against a longer one.
+        step = jnp.where(arrives & (change >= 1), jnp.maximum(step, size * change), size * change)
+        arrived = taken & arrives
+        position = Position(
+            jnp.where(taken[None, None], moved, bundle),
+            jnp.where(taken[None], jnp.maximum(peak, reach), peak),
+            jnp.where((taken & (ratio > 1))[None], jnp.maximum(excess, error), excess),
+            jnp.where(running, step, at.position.step),
+            fuel - (running & ~arrived),
+        )
+        if model.signals:
+            place = place + (arrived[None] & (breaks <= target[None]))
+        if shifts:
+            drift = jnp.where(taken[None], drift + size_drift, drift)
+        elapsed = jnp.where(arrived, target, jnp.where(taken, elapsed + size, elapsed))
+        lost = taken & ~jnp.isfinite(ratio)
+        return _Interval(position, place, elapsed, drift, running & ~(arrived & last) & ~lost)
+
+    def cross(
+        index: Array, carried: tuple[Position, Array, Knots]
+    ) -> tuple[Position, Array, Knots]:
+        position, place, knots = carried
+        begin, end = lanes.times[index], lanes.times[index + 1]
+        running = (end > begin) & jnp.isfinite(position.bundle[0].sum(axis=0) + delays[0].sum(0))
+        drift = jnp.zeros((unknowns, *width), dtype)
+        position, place, *_ = jax.lax.while_loop(
+            lambda at: at.running.any(),
+            lambda at: attempt(begin, end - begin, at),
+            _Interval(position, place, jnp.zeros_like(begin), drift, running),
+        )
+        bundle = position.bundle
+        outputs = at_knot(lambda *at: model.observations(model.outputs, *at), bundle, place, end)
+        switches = each_lane(
+            model.switches, lanes.widths, *point(lanes.params, bundle[0], place, end, 0)
+        )
+        found = Knots(outputs, jnp.concatenate([bundle[0], switches]))
+        put = jax.lax.dynamic_update_index_in_dim
+        return position, place, jax.tree.map(lambda a, b: put(a, b, index, 0), knots, found)
+
+    place = jnp.zeros((0, *width), jnp.int32)
+    if model.signals:
+        place = forcing.locate(model, pieces, lanes.span, delays[0], lanes.times[0])
+    if model.given_states:
+        given = at_knot(model.initial_state, position.bundle, place, lanes.times[0])
+        position = position._replace(
+            bundle=jnp.where(lanes.fresh[None, None], given, position.bundle)
+        )
+    intervals = len(lanes.times) - 1
+    knots = Knots(
+        jnp.zeros((intervals, 1 + unknowns, len(model.outputs), *width), dtype),
+        jnp.zeros((intervals, states + len(lanes.widths), *width), dtype),
+    )
+    position, _, knots = jax.lax.fori_loop(0, count, cross, (position, place, knots))
+    return position, knots

@@ -1,0 +1,169 @@
+"""Run the kernel over any number of lanes and times, from the host or inside a traced program."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jaxtyping import Bool, Float, Int
+
+from jaxident.integrate.kernel import Knots, Lanes, Position, advance
+from jaxident.model import Model
+from jaxident.numerics.backend import namespace
+from jaxident.numerics.compilation import quick_options
+
+# On the host every call has one shape, so an equation compiles once whatever the record. A call
+# takes this many intervals, and lanes enough to fill about this many numbers of their bundles.
+_INTERVALS, _NUMBERS = 128, 1024
+_FEWEST_PIECES = 4096
+
+
+class Solver(eqx.Module):
+    """How finely to solve. The arrays broadcast against the lanes.
+
+    `tolerance` bounds each step's relative error, with `sizes` as a first idea of each state's
+    peak. `fuel` bounds a lane's steps, and `widths` rounds its jumps: see `language.smoothing`.
+    """
+
+    tolerance: Any
+    fuel: Any
+    sizes: Float[Any, "*lanes states"]
+    widths: Float[Any, "*lanes switches"]
+    stiff: bool = eqx.field(static=True, default=False)
+
+
+class Course(NamedTuple):
+    """The times of each lane, its record's `span` of the input `pieces`, and whether it opens it."""
+
+    times: Float[Any, "segments knots"]
+    fresh: Bool[np.ndarray, " segments"]
+    span: Int[np.ndarray, "segments 2"]
+    pieces: Float[Any, "pieces columns"]
+
+
+class Path(NamedTuple):
+    """Values at each time but the first. A bundle is a value, then its derivatives along the
+    lane's start and its parameters."""
+
+    outputs: Float[Any, "*lanes bundle outputs knots"]
+    states: Float[Any, "*lanes states knots"]
+    switches: Float[Any, "*lanes switches knots"]
+    end: Float[Any, "*lanes bundle states"]
+    error: Float[Any, "*lanes"]  # the largest beyond the tolerance, as a share of a state's peak
+    steps: Float[Any, "*lanes"]  # besides one for each interval
+
+
+def march(
+    model: Model,
+    solver: Solver,
+    course: Course,
+    params: Float[Any, "*batch segments parameters"],
+    starts: Float[Any, "*batch segments states"],
+) -> Path:
+    """A lane for each row of `starts`. NumPy arrays give NumPy arrays, and need float64 enabled."""
+    xp, shape, dtype = namespace(params, starts, course), starts.shape[:-1], starts.dtype
+    count, states = math.prod(shape), starts.shape[-1]
+
+    def by_lane(values: Any, *trailing: int, kind: Any = dtype) -> Any:
+        values = xp.broadcast_to(xp.asarray(values, kind), (*shape, *trailing))
+        return values.reshape(count, *trailing).T
+
+    lanes = Lanes(
+        by_lane(params, params.shape[-1]),
+        by_lane(solver.widths, solver.widths.shape[-1]),
+        by_lane(course.times, course.times.shape[-1]),
+        by_lane(course.span, 2, kind=np.int32),
+        by_lane(course.fresh, kind=bool),
+        xp.maximum(by_lane(solver.tolerance), 30 * float(np.finfo(dtype).eps)),
+    )
+    seeds = np.eye(states + params.shape[-1], states, dtype=dtype)[..., None]
+    bundle = [by_lane(starts, states)[None], xp.broadcast_to(seeds, (*seeds.shape[:2], count))]
+    sizes, fuel = by_lane(solver.sizes, states), by_lane(solver.fuel)
+    position = Position(xp.concatenate(bundle), sizes, xp.zeros_like(sizes), by_lane(np.inf), fuel)
+    run = _in_groups if xp is np else _traced
+    position, knots = run(model, solver.stiff, lanes, position, xp.asarray(course.pieces, dtype))
+
+    def by_row(values: Any, *axes: int) -> Any:
+        values = values.transpose(*axes)
+        return values.reshape(*shape, *values.shape[1:])
+
+    values = by_row(knots.values, 2, 1, 0)
+    error = (position.excess / xp.maximum(position.peak, np.finfo(dtype).tiny)).max(axis=0)
+    return Path(
+        by_row(knots.outputs, 3, 1, 2, 0),
+        values[..., :states, :],
+        values[..., states:, :],
+        by_row(position.bundle, 2, 0, 1),
+        error.reshape(shape),
+        (fuel - position.fuel).reshape(shape),
+    )
+
+
+def _in_groups(
+    model: Model, stiff: bool, lanes: Lanes, position: Position, pieces: np.ndarray
+) -> tuple[Position, Knots]:
+    (rows, states, count), intervals = position.bundle.shape, len(lanes.times) - 1
+    width = int(np.clip(2 ** round(math.log2(_NUMBERS / (rows * states))), 8, 32))
+    if model.signals:
+        size = _FEWEST_PIECES * 4 ** math.ceil(max(math.log(len(pieces) / _FEWEST_PIECES, 4), 0))
+        pieces = jax.device_put(np.pad(pieces, [(0, size - len(pieces)), (0, 0)]))
+    program, final = _program(model, stiff), Position(*map(np.empty_like, position))
+    outputs = np.empty((count, rows, len(model.outputs), intervals))
+    values = np.empty((count, states + len(lanes.widths), intervals))
+    knots = Knots(outputs.transpose(3, 1, 2, 0), values.transpose(2, 1, 0))
+
+    for first in range(0, count, width):
+        chosen, used = (
+            np.minimum(np.arange(first, first + width), count - 1),
+            min(width, count - first),
+        )
+        group, at = (type(t)(*(part[..., chosen] for part in t)) for t in (lanes, position))
+        for done in range(0, intervals, _INTERVALS):
+            crossed = min(_INTERVALS, intervals - done)
+            times = group.times[np.minimum(np.arange(done, done + _INTERVALS + 1), intervals)]
+            part = group._replace(times=times, fresh=group.fresh & (done == 0))
+            at, found = program(part, at, pieces, np.int32(crossed))
+            for whole, piece in zip(knots, found, strict=True):
+                whole[done : done + crossed, ..., first : first + used] = np.asarray(piece)[
+                    :crossed, ..., :used
+                ]
+        for whole, piece in zip(final, at, strict=True):
+            whole[..., first : first + used] = np.asarray(piece)[..., :used]
+    return final, knots
+
+
+@lru_cache(maxsize=256)
+def _program(model: Model, stiff: bool) -> Callable[..., tuple[Position, Knots]]:
+    return jax.jit(partial(advance, model, stiff), **quick_options())
+
+
+def _traced(model: Model, stiff: bool, *arguments: Any) -> tuple[Position, Knots]:
+    """`vmap` adds lanes. Its own rule would put the trials first, where they do not vectorise."""
+
+    @custom_vmap
+    def run(lanes: Lanes, position: Position, pieces: Any) -> tuple[Position, Knots]:
+        return advance(model, stiff, lanes, position, pieces, len(lanes.times) - 1)
+
+    @run.def_vmap
+    def more_lanes(size: int, batched: Any, lanes: Lanes, position: Position, pieces: Any) -> Any:
+        def merged(part: Any, is_batched: bool) -> Any:
+            part = part if is_batched else jnp.broadcast_to(part, (size, *part.shape))
+            return jax.lax.collapse(jnp.moveaxis(part, 0, -1), part.ndim - 2)
+
+        width = len(lanes.tolerance.T)
+        lanes, position = jax.tree.map(merged, (lanes, position), tuple(batched[:2]))
+        if batched[2]:
+            offsets = jnp.tile(jnp.arange(size, dtype=jnp.int32) * pieces.shape[1], width)
+            lanes, pieces = lanes._replace(span=lanes.span + offsets[None]), jnp.concatenate(pieces)
+        found = jax.tree.map(
+            lambda part: jnp.moveaxis(part.reshape(*part.shape[:-1], width, size), -1, 0),
+            run(lanes, position, pieces),
+        )
+        return found, jax.tree.map(lambda _: True, found)
+
+    return run(*arguments)

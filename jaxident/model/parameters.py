@@ -1,0 +1,54 @@
+"""The one table of what is known about the unknowns: fixed values, bounds, priors and guesses."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+
+class Table(eqx.Module):
+    """A row for each record, and a column for each state's start and then each parameter.
+
+    A value is fixed where `low` equals `high`. Every record has its `own` start, and its own value
+    of some parameters; the other columns are the same in every row. A normal prior has a `mean`
+    and a `precision`, which is zero for none. `densities` are other priors, by column. `guess` is
+    NaN where there is none. `bounded` says whether any limit can stop a free value.
+    """
+
+    low: Float[Any, "records unknowns"]
+    high: Float[Any, "records unknowns"]
+    guess: Float[Any, "records unknowns"]
+    mean: Float[Any, "records unknowns"]
+    precision: Float[Any, "records unknowns"]
+    own: tuple[bool, ...] = eqx.field(static=True)
+    densities: tuple[tuple[int, Callable[[Any], Any]], ...] = eqx.field(static=True, default=())
+    bounded: bool = eqx.field(static=True, default=False)
+
+    @staticmethod
+    def open(records: int, states: int, parameters: int) -> "Table":
+        """Nothing known, and every parameter shared."""
+        arrays = (
+            np.full((records, states + parameters), v) for v in (-np.inf, np.inf, np.nan, 0.0, 0.0)
+        )
+        return Table(*arrays, own=(True,) * states + (False,) * parameters)
+
+    @property
+    def fixed(self) -> Bool[Any, "records unknowns"]:
+        return self.low == self.high
+
+    @property
+    def share(self) -> Float[np.ndarray, " unknowns"]:
+        """The part of an unknown that one row stands for."""
+        return np.where(self.own, 1, 1 / len(self.low)).astype(self.low.dtype)
+
+    def places(self, skip: int = 0) -> Int[np.ndarray, "records columns"]:
+        """Where each entry, from column `skip` on, lies in a list that has each unknown once."""
+        own, records = np.array(self.own[skip:], bool), len(self.low)
+        sizes = np.where(own, records, 1)
+        return (np.cumsum(sizes) - sizes)[None] + np.arange(records)[:, None] * own[None]
+
+    def holding(self, held: Bool[np.ndarray, "records unknowns"], values: Any) -> "Table":
+        limits = np.where(held, values, self.low), np.where(held, values, self.high)
+        return eqx.tree_at(lambda table: (table.low, table.high), self, limits)
