@@ -82,7 +82,7 @@ def _is_shuffled(times: NDArray[np.float64]) -> bool:
 
 def _is_shuffled_within(times: NDArray[np.float64], labels: NDArray[Any]) -> bool:
     falls = (np.diff(_rising(times)) < 0) & (labels[1:] == labels[:-1])
-    return np.count_nonzero(falls) > _SHUFFLED_SHARE / 2 * len(times)
+    return bool(np.count_nonzero(falls) > _SHUFFLED_SHARE / 2 * len(times))
 
 
 def rounding_warning(times: ArrayLike, signals: Mapping[str, Any], spelling: str) -> list[str]:

@@ -42,7 +42,7 @@ class Options(TypedDict, total=False):
 
 
 def read(path: File, columns: Columns = None, **options: Unpack[Options]) -> Table:
-    """One record from delimited text or an xlsx, npy, npz or MATLAB file.
+    """One record from text, a workbook, or a NumPy, MATLAB, Parquet, TDMS or WAV file.
 
     `columns` maps each signal to a column's name, its number from 1, or a formula of columns:
     `{"x": "CH2"}`. A list of names finds each under its own name, and the default is every

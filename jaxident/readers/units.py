@@ -29,7 +29,8 @@ _WORD = (
 _FACTOR = rf"(?:{_WORD}|{_SYMBOL})(?:\^?-?[1-4]|[²³])?"
 _UNIT = re.compile(rf"(?:1/)?{_FACTOR}(?:[/*·]{_FACTOR}){{0,3}}")
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{<]([^\[\]{}]*)[)\]}>]")
-_UNIT_WITHIN = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]](.+)")
+_UNIT_WITHIN = re.compile(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]([ _:,][^(\[]+)")
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _RUN = re.compile(
     r"[\s_,:(\[-]*(?<![^\W_])"
     r"((?:run|trial|data ?set|rep(?:licate)?|lauf|messung|versuch)[\s_]*#?\d+"
@@ -64,10 +65,11 @@ def split_unit(label: str) -> tuple[str, str]:
     """
     if len(label) > 200:
         return label, ""
-    if (within := _UNIT_WITHIN.fullmatch(label)) and is_unit(within[2].strip()):
+    plain = label.translate(_WIDE_BRACKETS)
+    if (within := _UNIT_WITHIN.fullmatch(plain)) and is_unit(within[2].strip()):
         return within[1] + within[3], within[2].strip()
     for pattern in (_BRACKETED, *_SET_APART, *_ATTACHED):
-        match = pattern.fullmatch(label)
+        match = pattern.fullmatch(plain)
         if match and (pattern not in _ATTACHED or is_unit(match[2])):
             return match[1], match[2].strip()
     return label, ""

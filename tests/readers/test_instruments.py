@@ -52,6 +52,14 @@ READ = {
     ),
     "an event in the last row": ("e,t,x\n" + rows(",{t},{x}").replace(",9.75", "off,9.75"), "x"),
     "a count as a footer": ("t,x\n" + rows("{t},{x}") + "40,samples\n", "x"),
+    "a closing message": ("t,x\n" + rows("{t},{x}") + "10.0,stopped\n", "x"),
+    "many settings above": ("Gain: 2\nOffset: 0\n" * 200 + "t,x\n" + rows("{t},{x}"), "x"),
+    "limits at both ends": (
+        "t,x,y\n" + re.sub(r",(\d|3\d)\n", r",<\1\n\n", rows("{t},{x},{n}")),
+        "x",
+    ),
+    "a name that is a quantity": ("ID,t,5V,x\n" + rows("1,{t},5,{x}"), "x"),
+    "an unused last time": ("t,x,t2\n" + rows("{t},{x},{t2}"), "x"),
     "a second time": ("Time,y,Time 2,x\n" + rows("{t2},{y},{t},{x}"), "x"),
     "a first time": ("t1,x,t2,y\n" + rows("{t},{x},{t2},{y}"), "x"),
     "times named by pandas": ("time,y,time.1,x\n" + rows("{t2},{y},{t},{x}"), "x"),
@@ -60,6 +68,7 @@ READ = {
     "a first column named inf": ("inf,t,x\n" + rows("0.25,{t},{x}"), "x"),
     "pairs": (rows("time:{t},angle:{x}"), "angle"),
     "pairs among spaces": ("Ready\n" + rows("t = {t} s\tx = {x} V"), "x"),
+    "pairs among text": (rows('{{"mode": "on", "t": {t}, "x": {x}}}'), "x"),
     "pairs in another order": (rows("t:{t} x:{x}").replace("t:0.0 x:21.0", "x:21.0 t:0.0"), "x"),
     "a pair on each line": (rows("t: {t}\nx: {x}"), "x"),
     "stamped pairs": (stamped(rows("angle:{x},u:1")), "angle"),
@@ -87,6 +96,9 @@ WARNED = {
     "a last pair cut short": (rows("t:{t},x:{x:.3f}") + "t:10.0,x:1", {}, "cut short"),
     "a first line cut in a cell": ("0 1A, inf\n" + rows("{x}lbs, 1A, inf"), {"dt": 0.25}, "Line 1"),
     "a first line without a cell": ("4.5,1\n" + rows("{x},24.5,1"), {"dt": 0.25}, "Line 1"),
+    "a first number cut": ("75,1\n" + rows("{x:.3f},1"), {"dt": 0.25}, "Line 1"),
+    "a first pair cut": (":0.3\n" + rows("t:{t},x:{x}"), {}, "Line 1"),
+    "stamps and a device's time": (stamped(rows("time:{n},x:{x}")), {}, "column 2 'time'"),
     "a time nearer the signal": ("t,y,probe time,x\n" + rows("{t},1,{t2},{x}"), {}, "probe time"),
 }
 

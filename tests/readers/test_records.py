@@ -67,6 +67,20 @@ def test_repeated_and_unsorted_times_are_kept_as_they_come(read):
     assert "out of order, first at line 4" in table.notes[0]
 
 
+def test_stamps_may_run_backwards_but_unsorted_dates_settle_no_order(read):
+    clocks = ["00:00:02", "00:00:01", "00:00:00", "23:59:59", "23:59:58", "23:59:57"]
+    for stamps in (clocks, [f"2024-01-0{2 - n // 3} {c}" for n, c in enumerate(clocks)]):
+        table = read("time,x\n" + "".join(f"{stamp},1\n" for stamp in stamps))
+        np.testing.assert_array_equal(table["t"], [5, 4, 3, 2, 1, 0])
+    with pytest.raises(ji.InputError, match="--dates"):
+        read("date,x\n01/02/2024,1\n03/02/2024,2\n02/02/2024,3\n")
+
+
+def test_a_time_need_only_rise_within_each_record(write):
+    content = long_table("ABCD", T[:3]).replace(",t,", ",Time after dose,")
+    assert ji.read_records(write(content), ["x"], by="run")[3]["t"].tolist() == [0, 0.5, 1]
+
+
 def test_only_restarts_give_a_warning():
     def warns(times, **columns):
         return restart_warning(times, columns, "by={!r}")

@@ -87,7 +87,7 @@ def other_columns(source: Source, run: Run) -> dict[str, NDArray[np.intp]]:
 
 
 def _first(times: Values) -> float:
-    return float(times[np.argmax(~np.isnan(times))]) if len(times) else 0.0
+    return float(np.fmin.reduce(times, initial=np.nan))
 
 
 def _settle_midnights(source: Source, run: Run, time: Column) -> None:

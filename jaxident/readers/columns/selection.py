@@ -15,7 +15,7 @@ from jaxident.language.parser import parse_expression
 from jaxident.readers.columns.names import find_column, listed, matching, no_such_column
 from jaxident.readers.options import option
 from jaxident.readers.source import Column, Source, Values
-from jaxident.readers.units import fold, split_unit
+from jaxident.readers.units import fold, split_run, split_unit
 
 # Each signal's column. None leaves it to be found by the signal's own name.
 Wanted = Mapping[str, str | int | None]
@@ -122,8 +122,8 @@ def every_signal(source: Source, time: Column | None) -> dict[str, Column]:
 
 def _bare(column: Column) -> str:
     """`x_m` keeps its ending, which may be a subscript."""
-    name, unit = split_unit(column.name)
-    return name if unit == column.unit and column.name != f"{name}_{unit}" else column.name
+    name, unit = split_unit(label := split_run(column.name)[0])
+    return name if unit == column.unit and label != f"{name}_{unit}" else label
 
 
 def choose_column(source: Source, label: str | int, flag: str = "column") -> Column:

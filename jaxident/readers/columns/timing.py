@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from itertools import pairwise, permutations
+from itertools import pairwise
 
 import numpy as np
 
@@ -64,21 +64,23 @@ def find_clock(
     if time is not None:
         return _checked(Clock(time))
     if source.time and source.time not in signals:
-        return Clock(source.time)
+        others = (
+            c for c in source.filled if c not in (source.time, *signals) and _rank(c) in (0, 1)
+        )
+        return _with_rivals(source.time, list(others))
     free = [c for c in source.filled if c not in (*signals, by) and _matches(source, c, signals)]
     ranks = {column: rank for column in free if (rank := _rank(column)) is not None}
-    ranks = {c: rank for c, rank in ranks.items() if rank < 2 or _rises(c)}
+    ranks = {c: rank for c, rank in ranks.items() if rank < 2 or _rises(c, by)}
     best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
     if best and not (ranks[best[0]] == _WEAKEST and _counts(best[0]) and source.find_step()):
         return _checked(
             _own_clock(source, signals, best, [c for c in ranks if ranks[c] < _WEAKEST])
         )
-    step, first = source.find_step(), next((c for c in source.filled if c is not by), by)
-    assert first is not None
+    step, first = source.find_step(), min(source.filled, key=lambda column: column is by)
     may_be = (
         first in free
         and len(source.filled) > 1
-        and _rises(first, _FEW_REPEATS)
+        and _rises(first, by, _FEW_REPEATS)
         and not _counts(first)
     )
     if step and may_be and np.allclose(np.diff(first.values[:100]), step.size, rtol=0.05, atol=0):
@@ -122,13 +124,20 @@ def _present(column: Column) -> Values:
     return column.values[~np.isnan(column.values)]
 
 
-def _rises(column: Column, rows_to_a_time: float = _MOST_REPLICATES) -> bool:
+def _rises(column: Column, by: Column | None, rows_to_a_time: float = _MOST_REPLICATES) -> bool:
     """Mostly, so that a time with a few faults is still chosen, and its faults are named."""
     if column.content == "stamps":
         return True
-    values = _present(column)
-    rises, falls = (np.count_nonzero(a > b) for a, b in permutations((values[1:], values[:-1])))
-    return rises > _RISES_TO_A_FALL * falls and rises > (len(values) - 1) / rows_to_a_time
+    if by and len(codes := by.categories[0]) == len(column.values):
+        order = np.argsort(codes, kind="stable")
+        order = order[~np.isnan(column.values[order])]
+        values, within = column.values[order], np.diff(codes[order]) == 0
+        later, earlier = values[1:][within], values[:-1][within]
+    else:
+        values = _present(column)
+        later, earlier = values[1:], values[:-1]
+    rises, falls = np.count_nonzero(later > earlier), np.count_nonzero(later < earlier)
+    return bool(rises > _RISES_TO_A_FALL * falls and rises > len(later) / rows_to_a_time)
 
 
 def _counts(column: Column) -> bool:
@@ -147,13 +156,22 @@ def _own_clock(
     own = list(dict.fromkeys(time for each in before for time in each))
     if source.lines is not None and len(alike) > 1 and signals:
         followed = all(b.number - a.number > 1 for a, b in pairwise(alike))
-        heads = followed and all(before) and alike[-1] is not source.filled[-1]
-        return Clock(_the_same(own if heads and set(own) <= set(alike) else alike))
+        if alike[-1] is source.filled[-1] and alike[0] is not source.filled[0] and followed:
+            return Clock(_the_same(alike))  # each may stand after its signals
+        if followed and all(before) and set(own) <= set(alike):
+            return Clock(_the_same(own))
     time = _the_same(best)
     rivals = [c for c in (*alike, *own * (source.lines is not None)) if not _same_steps(time, c)]
-    warning = f"{time} was taken for the time, though the name of {{}} says time too. If that is "
-    warning += f"the signal's own, give it to {option('time')}."
-    return Clock(time, warnings=[warning.replace("{}", str(rival)) for rival in rivals[:1]])
+    return _with_rivals(time, rivals)
+
+
+def _with_rivals(time: Column, rivals: list[Column]) -> Clock:
+    warnings = [
+        f"The time is from {time}, though {rival} is named as one too. If that is the signal's "
+        f"own, give it to {option('time')}."
+        for rival in rivals[:1]
+    ]
+    return Clock(time, warnings=warnings)
 
 
 def _stem(column: Column) -> str:

@@ -95,7 +95,7 @@ def read_tdms(data: bytes, group: str | int | None) -> list[Source]:
             check_size(8 * sum(len(c) for each in groups.values() for c in each), "It unpacks to")
             for name in chosen_sheets(list(groups), group):
                 timed: dict[Step | None, list[Any]] = {}
-                for channel in filter(len, groups[name]):
+                for channel in (channel for channel in groups[name] if len(channel)):
                     timed.setdefault(_waveform_step(channel.properties), []).append(channel)
                 sources += [_tdms_table(name, *pair) for pair in timed.items()]
             cut = file.file_status.incomplete_final_segment

@@ -9,7 +9,7 @@ from jaxident.errors import InputError
 from jaxident.readers.options import MAX_PREAMBLE, SPACES, option
 from jaxident.readers.source import Content
 from jaxident.readers.text.header import Header
-from jaxident.readers.text.layout import Layout
+from jaxident.readers.text.layout import LEAST_ROWS, Layout
 from jaxident.readers.text.rows import VALUES, Cell, Kind, Piece, Row, Rows, rough_value
 
 EMPTY = "empty"
@@ -66,18 +66,25 @@ class Body:
         self._close_piece()
 
     def _finish(self, gap: list[Row]) -> None:
-        """The last rows are data, faults and all, while their text recurs or the time runs on."""
+        """The last rows are data, faults and all, while they look alike or the time runs on."""
+        gap = [row for row in gap if not row.blank]
         texts = [[c for c, k in zip(r.cells, r.kinds, strict=True) if k is Kind.TEXT] for r in gap]
         marks = Counter(text for each in texts for text in set(each))
+        unlabelled = sum(
+            row.kind(self._layout.core[0]) in VALUES and not row.labelled for row in gap
+        )
         taken = 0
         for row, own in zip(gap, texts, strict=True):
             if not row.has_values or self._is_short(row) or not self._is_damaged_data(row):
                 break
-            if any(marks[text] == 1 for text in own) and not self._runs_on(row):
+            recurs = all(marks[text] > 1 for text in own)
+            if not (
+                recurs or (unlabelled >= LEAST_ROWS and not row.labelled) or self._runs_on(row)
+            ):
                 break
             self._add(row)
             taken += 1
-        footer = [row for row in gap[taken:] if not row.blank]
+        footer = gap[taken:]
         self.skipped["footer"] += len(footer)
         alike = [row for row in footer if row.has_values and self._is_damaged_data(row)]
         self.unread = alike if len(alike) > _SUMMARY_ROWS else []
@@ -85,8 +92,10 @@ class Body:
     def _runs_on(self, row: Row) -> bool:
         """Whether a column that rises throughout takes one more usual step in this row."""
         sample = [each for each in self._layout.sample if each.line < row.line][:_STEPS]
+        if sum(row.kind(index) in VALUES for index in self._layout.core) < 2:
+            return False  # a time alone adds nothing, and may be that of a closing message
         for index in self._layout.core:
-            if row.kind(index) is Kind.STAMP:
+            if row.kind(index) is self._layout.sample[0].kind(index) is Kind.STAMP:
                 return True
             steps = np.diff([rough_value(each.cell(index)) for each in sample])
             above = [piece.columns[index][-1] for piece in self.pieces if len(piece.lines)]

@@ -47,6 +47,8 @@ def read_delimited(data: Bytes, form: Form) -> list[Source]:
         for column in source.columns if encoding == LEGACY else ():
             readings = other_readings(column.name)
             column.aliases += (*readings, *(split_unit(name)[0] for name in readings))
+    if names and sources and (cut := serial.cut_first_pair(head, names)):
+        sources[0].warnings.append(f"Line 1 is not plain data and was skipped: {cut[:60]!r}.")
     for source in sources[-1:] if rows.unfinished else ():
         source.skipped["unfinished"] = 1
         source.warnings.append(

@@ -120,7 +120,7 @@ def _are_labels(labels: Sequence[str], layout: Layout, nearest: bool) -> bool:
     numbers = [label for label in numbers if not label.isalpha()]  # INF is a name here
     if Kind.STAMP in kinds or core[0].endswith((":", "=")):
         return False
-    if not numbers or (names_time(core[0]) and len(set(numbers)) == len(numbers)):
+    if not numbers or (any(map(names_time, core)) and len(set(numbers)) == len(numbers)):
         return True
     if len(numbers) == len(core):
         return nearest and all(map(str.isdigit, numbers)) and numbers[0] in ("0", "1")

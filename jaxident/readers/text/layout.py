@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxident.readers.options import MAX_PREAMBLE, check_width
 from jaxident.readers.text.rows import VALUES, Cell, Kind, Row, Rows, as_text, rough_value
+from jaxident.readers.text.serial import is_cut_short
 
 _SAMPLE = 1000
-_LEAST = 3  # fewer rows of numbers are taken for metadata, if there is anything better
+LEAST_ROWS = 3  # fewer rows of numbers are taken for metadata, if there is anything better
 _LABELLED_WEIGHT = 0.15
 
 
@@ -60,20 +61,20 @@ def find_layout(rows: Rows, header: int | None, *, first: bool) -> Layout | list
             runs[-1].append(row)
             plain += not row.labelled
         elif Kind.TEXT in row.kinds:
-            if plain >= _LEAST:
+            if plain >= LEAST_ROWS:
                 break
             runs, plain = [max(runs, key=_weight), []], 0
         if max(plain, len(runs[-1]) // 4) >= _SAMPLE or len(seen) > MAX_PREAMBLE + _SAMPLE:
             break
-    run = runs[-1] if plain >= _LEAST else max(runs, key=_weight)
-    if not run or (not first and _weight(run) < _LEAST):
+    run = runs[-1] if plain >= LEAST_ROWS else max(runs, key=_weight)
+    if not run or (not first and _weight(run) < LEAST_ROWS):
         return seen
     layout = _typical(run)
     check_width(layout.width)
     start = _first_row(run, layout)
-    if (header is None and _numbers_the_columns(run[start:], layout.core)) or _lost_its_start(
-        run[start:]
-    ):
+    numbered = header is None and _numbers_the_columns(run[start:], layout.core)
+    above = [row for row in seen if row.line < run[start].line]
+    if numbered or (rows.separator and _lost_its_start(run[start:], above)):
         start += 1
     at = next(index for index, row in enumerate(seen) if row is run[start])
     while at and seen[at - 1].line > (header or 0) and _all_missing(seen[at - 1]):
@@ -107,20 +108,27 @@ def _fits(row: Row, layout: Layout) -> bool:
 def _first_row(run: Sequence[Row], layout: Layout) -> int:
     """Walk up from the first few rows in a row that are surely data."""
     sure = [_fits(row, layout) and layout.holds_data(row) for row in run]
-    start = next((at for at in range(len(run)) if all(sure[at : at + _LEAST])), len(run) - 1)
+    start = next((at for at in range(len(run)) if all(sure[at : at + LEAST_ROWS])), len(run) - 1)
     while start and _fits(run[start - 1], layout):
         start -= 1
-    # A text that recurs in a column marks a fault, such as an overload, in rows that are data.
+    # Text that recurs, or that many rows have, marks a fault such as an overload in rows of data.
     marks = Counter(text for row in run[start:] for text in layout.texts(row))
+    if all(map(layout.texts, run[start : start + LEAST_ROWS])) and len(run) - start > LEAST_ROWS:
+        return start
     while start < len(run) - 1 and any(marks[text] == 1 for text in layout.texts(run[start])):
         start += 1
     return start
 
 
-def _lost_its_start(run: Sequence[Row]) -> bool:
-    """A first row with fewer cells than all the others, so that its values would move left."""
+def _lost_its_start(run: Sequence[Row], above: Sequence[Row]) -> bool:
+    """A log that began in mid-line: its first row lacks cells, or digits of its first number."""
     counts = {len(row.cells) for row in run[1:-1]}
-    return len(run) > _LEAST + 1 and len(counts) == 1 and len(run[0].cells) < min(counts)
+    if len(run) <= LEAST_ROWS + 1 or len(counts) != 1:
+        return False
+    if len(run[0].cells) < min(counts):
+        return True
+    headed = any(row.width >= run[0].width for row in above)
+    return not headed and is_cut_short([list(map(str, row.cells[::-1])) for row in run[50::-1]])
 
 
 def _all_missing(row: Row) -> bool:

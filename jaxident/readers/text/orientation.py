@@ -23,7 +23,7 @@ def upright(rows: Rows, form: Form) -> tuple[Rows, list[list[str]] | None]:
         top, span = found
         lines = [row for row in rows if row.line >= top.line and row.has_values]
         check_width(len(lines))
-        labels = [_labels(row, span.start) for row in lines]
+        labels = [_labels(row, span) for row in lines]
         named = [label for label in labels[0] if time_rank(label) in (0, 1, 2)]
         labels[0] = named[:1] or ["time"]
         cells = [
@@ -51,9 +51,10 @@ def _line_of_times(head: Sequence[Row]) -> tuple[Row, slice] | None:
         if count < (_LEAST_DATES if kind is Kind.STAMP else _LEAST_TIMES):
             continue
         below = [row for row in head[at + 1 :] if row.has_values]
-        names = [tuple(_labels(row, span.start)) for row in below]
+        names = [tuple(_labels(row, span)) for row in below]
         headed = any(row.kinds[span].count(Kind.TEXT) > count / 2 for row in head[:at])
-        if headed or not below or not all(names) or len(set(names)) < len(names):
+        numbered = kind is Kind.NUMBER and not span.start  # the first row of an ordinary table
+        if headed or numbered or not below or not all(names) or len(set(names)) < len(names):
             return None
         numbers = all(Kind.STAMP not in row.kinds[span] for row in below)
         return (top, span) if numbers and (kind is Kind.STAMP or _rises(top.cells[span])) else None
@@ -74,5 +75,8 @@ def _rises(cells: Sequence[Cell]) -> bool:
     return all(a < b for a, b in pairwise(map(rough_value, cells)))
 
 
-def _labels(row: Row, count: int) -> list[str]:
-    return [as_text(row.cell(index)) for index in range(count) if row.kind(index) is Kind.TEXT]
+def _labels(row: Row, span: slice) -> list[str]:
+    """Its text before the samples, or else after them."""
+    sides = (range(span.start), range(span.stop, len(row.cells)))
+    texts = [[as_text(row.cell(i)) for i in side if row.kind(i) is Kind.TEXT] for side in sides]
+    return texts[0] or texts[1]

@@ -7,25 +7,31 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxident.readers.text.numbers import split_number
-from jaxident.readers.text.rows import VALUES, kind_of, rough_value
+from jaxident.readers.text.rows import COMMENT, VALUES, kind_of, rough_value
 
 STAMP_NAME = "monitor stamp"
 
 _STAMPED = re.compile(r"(\d\d:\d\d:\d\d(?:\.\d+)?) -> ?")
 _PAIR = re.compile(
-    r"[\s,;|>]*+([^\W\d][^:=,;|\t]{0,40}?) *[:=] *"
-    r"([-+.\d][^\s,;|]*+(?: [^\s,;|:=]{1,8}(?= *(?:[,;|\t]|$)))?|nan|inf|ovf)[\s,;|]*+",
+    r"(?<![^\s,;|>{])([^\W\d][^:=,;|\t]{0,40}?) *[:=] *"
+    r"([-+.\d][^\s,;|}]*+(?: [^\s,;|:=]{1,8}(?= *(?:[,;|\t]|$)))?|nan|inf|ovf)",
     re.IGNORECASE,
 )
 _MOST = 0.8  # of the lines; the rest are a device's messages
-_FIRST_LINES = 300
+_SAMPLE, _LAST_MESSAGES = 300, 5
 # This many rows of one form show that a last row of another was cut, and is not merely short.
 _ROWS_OF_A_FORM = 16
 _LEAP = 3  # times the largest step before it; a number that loses a digit moves by far more
 
 
+def _sample(lines: Sequence[str]) -> list[str]:
+    """From both ends, since a long preamble of settings looks like pairs too."""
+    ends = (*lines[:_SAMPLE], *lines[_SAMPLE:][-_SAMPLE:])
+    return [line for line in ends if line.strip()]
+
+
 def is_stamped(lines: Sequence[str]) -> bool:
-    filled = [line for line in lines[:_FIRST_LINES] if line.strip()]
+    filled = _sample(lines)
     return sum(bool(_STAMPED.match(line)) for line in filled) > _MOST * len(filled)
 
 
@@ -49,12 +55,14 @@ def stamps_as_column(lines: Sequence[str], separator: str) -> list[str]:
 
 
 def pair_names(lines: Sequence[str]) -> list[str]:
-    """The names that recur, if most lines are nothing but `name:value` pairs."""
-    filled = [split_stamp(line)[1] for line in lines[:_FIRST_LINES] if line.strip()]
+    """The names that recur, if most lines give their numbers as `name:value` pairs."""
+    filled = [split_stamp(line)[1] for line in _sample(lines)]
     counts = Counter(name for line in filled for name in _pairs(line))
     names = [name for name, count in counts.items() if count > 1]
-    regular = sum(bool(pairs := _pairs(line)) and pairs.keys() <= set(names) for line in filled)
-    return names if regular > _MOST * len(filled) else []
+    regular = sum(not _pairs(line).keys().isdisjoint(names) for line in filled)
+    # Settings may outnumber the rows of a short table below them.
+    ends_in_pairs = any(_pairs(line) for line in filled[-_LAST_MESSAGES:])
+    return names if regular > _MOST * len(filled) and ends_in_pairs else []
 
 
 def pairs_as_table(lines: Sequence[str], names: Sequence[str], stamped: bool) -> list[str]:
@@ -64,7 +72,7 @@ def pairs_as_table(lines: Sequence[str], names: Sequence[str], stamped: bool) ->
         stamp, text = split_stamp(line)
         pairs = _pairs(text)
         last = next((row for row in rows[: -len(names) - 1 : -1] if row), "")
-        if not pairs or not pairs.keys() <= set(names):
+        if pairs.keys().isdisjoint(names):
             rows.append(text.replace(";", ","))
         elif isinstance(last, dict) and names[0] not in pairs and not pairs.keys() & last.keys():
             last |= pairs
@@ -76,13 +84,17 @@ def pairs_as_table(lines: Sequence[str], names: Sequence[str], stamped: bool) ->
     return [";".join(header), *written]
 
 
+def cut_first_pair(lines: Sequence[str], names: Sequence[str]) -> str:
+    """The first line, if it has what is left of a pair and so gave no row."""
+    skipped = _pairs(lines[0]).keys().isdisjoint(names) and not COMMENT.match(lines[0])
+    return lines[0] if skipped and re.search(r"[:=] *[-+.\d]", lines[0]) else ""
+
+
 def _pairs(text: str) -> dict[str, str]:
-    pairs, at = {}, 0
-    while at < len(text):
-        if not (match := _PAIR.match(text, at)) or match[1] in pairs:
-            return {}
-        pairs[match[1]], at = match[2], match.end()
-    return pairs
+    """None, if a name comes twice or a number has no name."""
+    found = _PAIR.findall(text := text.replace('"', "")) if ":" in text or "=" in text else []
+    unnamed = found and re.search(r"(?<![\w.])\d", _PAIR.sub("", text))
+    return {} if unnamed or len(dict(found)) < len(found) else dict(found)
 
 
 def is_cut_short(rows: Sequence[Sequence[str]]) -> bool:

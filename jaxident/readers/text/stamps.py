@@ -39,7 +39,7 @@ def is_date_then_clock(left: str, right: str) -> bool:
 
 
 def elapsed(texts: Sequence[str], lines: Lines, order: str | None) -> tuple[Values, Lines]:
-    """Seconds since the first stamp, and the rows at which a new day was assumed.
+    """Seconds since the earliest stamp, and the rows at which a new day was assumed.
 
     An empty text is a missing time.
     """
@@ -68,7 +68,8 @@ def elapsed(texts: Sequence[str], lines: Lines, order: str | None) -> tuple[Valu
         else:
             whole, wraps = _unwrapped(whole, first, order)
             midnights = np.array(rows)[wraps]
-        seconds[rows] = (whole - whole[0]) + (fraction - fraction[0])
+        earliest = np.argmin(whole - whole[0] + fraction)
+        seconds[rows] = (whole - whole[earliest]) + (fraction - fraction[earliest])
     return seconds, midnights
 
 
@@ -77,7 +78,7 @@ def _elapsed_iso(texts: Sequence[str]) -> Values | None:
 
     try:
         stamps = pd.DatetimeIndex(pd.to_datetime(list(texts), format="ISO8601", utc=True))
-        return np.asarray((stamps - stamps.dropna()[0]) / pd.Timedelta(seconds=1), float)
+        return np.asarray((stamps - stamps.min()) / pd.Timedelta(seconds=1), float)
     except (ValueError, OverflowError):
         return None
 
@@ -117,8 +118,9 @@ def _unwrapped(whole: Values, first: str, order: str | None) -> tuple[Values, Li
     match = match_stamp(first)
     period = 3600 if match and _counts_minutes(match, order) else _DAY
     steps = np.diff(whole, prepend=whole[0])
-    wraps = (-period <= steps) & (steps < -0.75 * period)
-    return whole + period * np.cumsum(wraps), np.flatnonzero(wraps)
+    way = -1 if np.count_nonzero(steps < 0) > 2 * np.count_nonzero(steps > 0) + 1 else 1
+    wraps = (-period <= way * steps) & (way * steps < -0.75 * period)
+    return whole + way * period * np.cumsum(wraps), np.flatnonzero(wraps)
 
 
 def _with_dates(dates: list[str], clock: Values, order: str | None) -> Values:
@@ -141,11 +143,12 @@ def _with_dates(dates: list[str], clock: Values, order: str | None) -> Values:
             f"them, or give the order with {option('dates')}."
         )
     rising = {name: each for name, each in readings.items() if (np.diff(each) >= 0).all()}
-    first, *others = (rising or readings).values()
-    if rising and any(not np.array_equal(first, other) for other in others):
+    falling = {name: each for name, each in readings.items() if (np.diff(each) <= 0).all()}
+    first, *others = (likely := rising or falling or readings).values()
+    if any(not np.array_equal(first, other) for other in others):
         raise InputError(
             f"the dates from {dates[0]!r} to {dates[-1]!r} do not show which number is the day "
-            f"and which the month. Give {' or '.join(rising)} to {option('dates')}."
+            f"and which the month. Give {' or '.join(likely)} to {option('dates')}."
         )
     return first
 

@@ -121,7 +121,8 @@ def _column(
     elif content == "text":
         if first.kind(index) not in VALUES:
             example = max(cells, key=bool)[:40]
-            column.load = partial(_refuse, f"the cells hold text, such as {example!r}.")
+            fix = f"If that marks a missing value, give it to {option('missing')}."
+            column.load = partial(_refuse, f"the cells hold text, such as {example!r}. {fix}")
     elif len(units := _units_beside(layout, index)) > 1:
         column.load = partial(_refuse, f"the unit in the next column changes ({', '.join(units)}).")
     elif index not in layout.core and _is_empty(converter, index, named=bool(name)):
