@@ -6,11 +6,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jaxident.errors import InputError
+from jaxident.language.calculus import depends_on
+from jaxident.language.expression import TIME, evaluate_all
+from jaxident.language.smoothing import smoothed
 from jaxident.model import Model, Status, first_failure
+from jaxident.model.dynamics import rates_from_terms
 from jaxident.model.interpolation import Interpolant
+
+Inputs = Callable[[Array], ArrayLike]
+
+# A short record is also probed at this many even times, for a pulse between two samples.
+_PROBES = 2**14
 
 
 class Trajectory(eqx.Module):
@@ -27,42 +37,67 @@ def simulate(
     start: Float[ArrayLike, " states"],
     times: Float[ArrayLike, " samples"],
     *,
-    inputs: Callable[[Array], ArrayLike] | None = None,
+    inputs: Inputs | None = None,
     start_time: ArrayLike | None = None,
     stiff: bool = False,
     tolerance: float | None = None,
     max_steps: int = 1_000_000,
     forward_mode: bool = False,
 ) -> Trajectory:
-    """Solve from `start`, the state at `start_time` (by default the first of `times`).
+    """Solve `model` with `params` from `start`, the state at `start_time`, through `times`.
 
-    `inputs` maps a time to the input values; `interpolate` makes one from samples. `stiff` swaps
-    the explicit Tsitouras 5(4) solver for the implicit Kvaerno 5(4). `tolerance` is relative and
-    defaults to 1e-11 in float64. Use `forward_mode` under `jacfwd`, and leave it off under `grad`.
+    `start_time` is by default that of the model's initial conditions, or else the first of
+    `times`. At their own time, initial conditions replace their entries of `start`.
+
+    `inputs` maps a time to the input values; `interpolate` makes one from samples. A delayed input
+    keeps its first value before the start, or before its first sample. No pulse that shows at one
+    of `times` is stepped over.
+
+    `stiff` swaps the explicit Tsitouras 5(4) solver for the implicit Kvaerno 5(4). `tolerance` is
+    relative and defaults to 1e-11 in float64. After `max_steps` the status is `DIVERGED`. Use
+    `forward_mode` under `jacfwd`, and leave it off under `grad`.
     """
     import diffrax  # slow to import, and many runs never solve
+
+    from jaxident.integrate.step_control import ResolvingController
 
     times = jnp.asarray(times, jnp.result_type(jnp.asarray(times), 0.0))
     params, start = (jnp.asarray(values, times.dtype) for values in (params, start))
     _check_shapes(model, params, start, inputs)
+    start_time = model.start_time if start_time is None else start_time
     origin = times[0] if start_time is None else jnp.asarray(start_time, times.dtype)
     tolerance = tolerance or max(1e-11, 10 * float(jnp.finfo(times.dtype).eps))
+    sampled = inputs.times if isinstance(inputs, Interpolant) and model.inputs else None
+    first = jnp.minimum(origin, times[-1]) if sampled is None else sampled[0]
+
+    def signals(params: Array, t: Array) -> Array:
+        return read_signals(model, params, inputs, t, first)
 
     # Solving in time since the start keeps short steps exact at epoch-second times.
     def field(elapsed: Any, state: Array, params: Array) -> Array:
         t = origin + elapsed
-        forcing = jnp.zeros(0) if inputs is None else jnp.atleast_1d(inputs(t))
-        return model.vector_field(params, state, forcing.astype(times.dtype), t)
+        return _stacked(_rates(model, params, state, signals(params, t), t), times.dtype)
+
+    if model.given_states:
+        given = model.initial_state(params, start, signals(params, origin), origin)
+        start = jnp.where(origin == model.start_time, _stacked(given, times.dtype), start)
 
     # The absolute tolerance only guards states that are exactly zero. It follows the start's
     # size, so that signals in very small units are solved as well as any.
     size = jax.lax.stop_gradient(jnp.abs(start[jnp.array(model.output_indices)]).max())
     floor = tolerance * 1e-3 * jnp.where(size > 0, jnp.minimum(size, 1), 1e-6)
-    controller: Any = diffrax.PIDController(rtol=tolerance, atol=floor)
-    if isinstance(inputs, Interpolant) and model.inputs:
+    controller: Any = ResolvingController(
+        diffrax.PIDController(rtol=tolerance, atol=floor),
+        field,
+        _probes(times - origin) if _is_forced(model) else None,
+    )
+    if sampled is not None:
         # An interpolated input is not smooth at its samples, so steps must end there.
-        controller = diffrax.ClipStepSizeController(controller, jump_ts=inputs.times - origin)
-        max_steps += 20 * len(inputs.times)
+        pairs = zip(model.signals, model.delays(params), strict=True)
+        delays = {signal.delay: delay for signal, delay in pairs if signal.moves}
+        jumps = [sampled - origin + delay for delay in delays.values() or [0]]
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.concatenate(jumps))
+        max_steps += 20 * len(jumps) * len(sampled)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
         diffrax.Kvaerno5() if stiff else diffrax.Tsit5(),
@@ -78,10 +113,56 @@ def simulate(
         throw=False,
     )
     states = jnp.asarray(solution.ys)
-    failed = (solution.result != diffrax.RESULTS.successful) | ~jnp.isfinite(states).all()
-    states = jnp.where(jnp.isfinite(states), states, jnp.nan)
-    outputs = states[:, jnp.array(model.output_indices)]
-    return Trajectory(states, outputs, first_failure((failed, Status.DIVERGED)))
+    reached = jnp.isfinite(states).all(axis=1, keepdims=True)
+    outputs = jax.vmap(lambda x, t: model.observe(params, x, signals(params, t), t))(states, times)
+    status = first_failure(
+        ((solution.result != diffrax.RESULTS.successful) | ~reached.all(), Status.DIVERGED),
+        (~jnp.isfinite(outputs).all(), Status.NON_FINITE),
+    )
+    return Trajectory(*(jnp.where(reached, part, jnp.nan) for part in (states, outputs)), status)
+
+
+def read_signals(
+    model: Model, params: Any, inputs: Inputs | None, t: Any, first: ArrayLike
+) -> Float[Array, " signals"]:
+    """`model.read_inputs`, where one that is read early has its value at the time `first`."""
+    t = jnp.asarray(t)
+    if inputs is None or model.is_linear:  # which reads them at t alone
+        return model.read_inputs(params, inputs, t).astype(t.dtype)
+    held = model.read_inputs(params, lambda at: inputs(jnp.where(at < first, first, at)), t)
+    return held.astype(t.dtype)
+
+
+def _rates(model: Model, params: Array, state: Array, signals: Array, t: Array) -> list[Any]:
+    """With exact jumps, but with the lane solver's roots, so that a tank can run dry."""
+    if (equations := model.equations) is None:
+        return model.rates(params, state, signals, t)
+    values = equations.bind(params, state, signals, t)
+    if equations.terms is None:
+        return evaluate_all(smoothed(equations.rates, ())[0], values)
+    # Term by term. Chaos magnifies any other rounding, and stored studies resume on this truth.
+    rows, columns, nodes = zip(*equations.terms, strict=True)
+    terms = zip(rows, columns, evaluate_all(smoothed(nodes, ())[0], values), strict=True)
+    return rates_from_terms(list(terms), model.orders, params, state)
+
+
+def _stacked(values: list[Any], dtype: Any) -> Array:
+    return jnp.stack([jnp.asarray(value, dtype) for value in values])
+
+
+def _is_forced(model: Model) -> bool:
+    """Whether the rates may depend on the time."""
+    if model.inputs or model.equations is None:
+        return True
+    return any(depends_on(side, (TIME,)) for side in model.equations.sides)
+
+
+def _probes(elapsed: Float[Array, " samples"]) -> Array:
+    elapsed = jnp.abs(jax.lax.stop_gradient(elapsed))
+    if len(elapsed) > 4 * _PROBES:
+        return elapsed
+    even = elapsed[-1] * np.linspace(0, 1, _PROBES + 1, dtype=elapsed.dtype)
+    return jnp.sort(jnp.concatenate([elapsed, even]))
 
 
 def _check_shapes(model: Model, params: Array, start: Array, inputs: object) -> None:

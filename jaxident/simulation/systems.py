@@ -1,6 +1,6 @@
 """Systems with known parameters: the ground truth of a study."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -8,18 +8,24 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxident.errors import InputError, unknown_name
-from jaxident.integrate.ground_truth import Trajectory, simulate
+from jaxident.integrate.ground_truth import Trajectory, read_signals, simulate
 from jaxident.language.formula import Formula
 from jaxident.model import Model, as_model
 from jaxident.numerics.checks import Values, in_order, is_number, named_numbers
+from jaxident.numerics.compilation import float64_on_cpu
+
+# A start value may be its initial condition, rounded to six digits.
+_ROUNDING = 1e-5
 
 
 @dataclass(frozen=True, init=False)
 class System:
     """A model with its true `params`, its `start` at time 0 and the `duration` observed.
 
-    `params` and `start` go by name or in the model's order. `inputs` gives each input as a
-    formula of `t`, such as `{"u": "cos(1.2*t)"}`.
+    `params` and `start` go by name or in the model's order. `start` lists every state, and must
+    agree with the model's initial conditions. `inputs` gives each input as a formula of `t`, such
+    as `{"u": "cos(1.2*t)"}`. `measured` names the states or observations that are sampled, by
+    default the model's outputs. `stiff` selects an implicit solver.
     """
 
     model: Model
@@ -37,9 +43,10 @@ class System:
         duration: float,
         *,
         inputs: Mapping[str, str] | None = None,
+        measured: str | Sequence[str] | None = None,
         stiff: bool = False,
     ) -> None:
-        model = as_model(model)
+        model = as_model(model).measuring(measured)
         if not is_number(duration) or duration <= 0:
             raise InputError(f"duration must be a positive number, not {duration!r}.")
         formulas = in_order("input", inputs or {}, model.inputs)
@@ -51,6 +58,8 @@ class System:
             inputs=tuple(Formula.parse(text, ["t"]) for text in formulas),
             stiff=bool(stiff),
         )
+        if model.given_states:
+            _check_start(self)
 
     @staticmethod
     def named(name: str) -> "System":
@@ -75,6 +84,29 @@ class System:
         return simulate(
             self.model, params, start, times, inputs=self.input_at, start_time=0, stiff=self.stiff
         )
+
+
+def signals_at(system: System, params: ArrayLike, t: ArrayLike) -> Float[Array, " signals"]:
+    """What the model reads of the system's inputs at one time."""
+    return read_signals(system.model, params, system.input_at, t, 0.0)
+
+
+def _check_start(system: System) -> None:
+    model, params = system.model, np.array(system.params)
+    if model.start_time != 0:
+        raise InputError(
+            f"The initial conditions are at t = {model.start_time:g}, but a System starts at "
+            "t = 0. Count time from them, as in x(0) = 1."
+        )
+    with float64_on_cpu():
+        signals = np.asarray(signals_at(system, params, 0.0)) if model.inputs else np.zeros(0)
+        given = model.initial_state(params, np.array(system.start), signals, np.float64(0))
+    for name, listed, value in zip(model.states, system.start, map(float, given), strict=True):
+        if not np.isclose(listed, value, _ROUNDING, 1e-15 * max(map(abs, system.start))):
+            raise InputError(
+                f"start has {name} = {listed:.10g}, but the initial condition gives {name}(0) = "
+                f"{value:.10g}. Make them agree."
+            )
 
 
 BUILT_IN = {

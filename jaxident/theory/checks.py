@@ -21,6 +21,12 @@ def as_system(system: object) -> System:
     return system
 
 
+def linear_system(system: object) -> System:
+    """One that the paper's bounds cover."""
+    (system := as_system(system)).model.require_linear("The paper's theory")
+    return system
+
+
 def non_negative(name: str, value: Any) -> float:
     if getattr(value, "shape", None) == ():
         value = value.item()

@@ -13,8 +13,8 @@ from jaxident.filters.kernels import sample_weight
 from jaxident.simulation import System
 from jaxident.theory import checks, levels
 from jaxident.theory.levels import NoiseLike
-from jaxident.theory.stepping import Table
 from jaxident.theory.suprema import derivative_columns, window_suprema
+from jaxident.theory.trajectory import Table
 
 PerDegree = Float[np.ndarray, " degrees"]
 
@@ -87,7 +87,7 @@ def derivative_bounds(
     to `window_schedule`, and windows are disjoint unless `stride` is given.
     Raises `FitError` if the trajectory lacks the bounded derivative that the bias bound needs.
     """
-    system = checks.as_system(system)
+    system = checks.linear_system(system)
     samples = checks.sample_count(system, samples)
     noise = _deviations(system, samples, noise)
     if window is None:
@@ -119,7 +119,7 @@ def window_schedule(
     The formula's constants depend on the window, so it is iterated. The result is long enough for
     the highest derivative, and where it can be, short enough for a row for each parameter.
     """
-    system = checks.as_system(system)
+    system = checks.linear_system(system)
     shortest = max(system.model.orders) + 1
     samples = checks.sample_count(system, samples)
     noise = _deviations(system, samples, noise)

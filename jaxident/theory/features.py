@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxident.model import Model
+from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.simulation import System
-from jaxident.theory.stepping import Table, Vector
+from jaxident.simulation.systems import signals_at
+from jaxident.theory.trajectory import Table, Vector
 
 _CHUNK = 2048
 
@@ -26,10 +28,17 @@ def inputs_at(system: System, times: Vector) -> Float[np.ndarray, "rows inputs"]
     return in_chunks(partial(_inputs, system), times)
 
 
+def outputs_at(system: System, states: Table, times: Vector) -> Table:
+    model = system.model
+    if set(model.outputs) <= set(model.states):
+        return states[:, [model.states.index(name) for name in model.outputs]]
+    return in_chunks(partial(_outputs, system), states, times)
+
+
 def in_chunks(function: Callable[..., Array], *arrays: np.ndarray) -> np.ndarray:
     """A jitted, vmapped `function` in float64 over any number of rows, compiled for one shape."""
     count, parts = len(arrays[0]), []
-    with jax.enable_x64(True):
+    with float64_on_cpu():
         for first in range(0, count, _CHUNK):
             rows = np.minimum(np.arange(first, first + _CHUNK), count - 1)
             parts.append(np.asarray(function(*(array[rows] for array in arrays))))
@@ -40,6 +49,13 @@ def in_chunks(function: Callable[..., Array], *arrays: np.ndarray) -> np.ndarray
 def _terms(model: Model, states: Array, inputs: Array, times: Array) -> Array:
     known, features = jax.vmap(model.features)(states, inputs, times)
     return jnp.concatenate([features, known[..., None]], axis=-1)
+
+
+@partial(jax.jit, static_argnums=0)
+def _outputs(system: System, states: Array, times: Array) -> Array:
+    params = jnp.array(system.params)
+    signals = jax.vmap(partial(signals_at, system, params))(times)
+    return jax.vmap(system.model.observe, (None, 0, 0, 0))(params, states, signals, times)
 
 
 @partial(jax.jit, static_argnums=0)

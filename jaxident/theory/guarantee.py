@@ -15,7 +15,7 @@ from jaxident.theory.holder import Holder
 from jaxident.theory.levels import NoiseLike
 from jaxident.theory.perturbation import high_moment, mean_from_moment
 from jaxident.theory.regression import Regression
-from jaxident.theory.stepping import Vector
+from jaxident.theory.trajectory import Vector
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def ridge_schedule(
 
     It is the bound on the noise in the feature matrix, and can far exceed the matrix itself.
     """
-    system = checks.as_system(system)
+    system = checks.linear_system(system)
     holder = _as_holder(holder).estimated(system)
     errors = derivative_bounds(system, samples, noise, window=window, stride=stride, weight=weight)
     return Regression(system, samples, weight, errors).feature_error(holder)
@@ -93,7 +93,7 @@ def first_moment_bound(
     of noise that you vouch has zero mean and no correlation. A Hölder constant on a region serves
     only with a bounded `Noise`: uniform or atomic.
     """
-    system = checks.as_system(system)
+    system = checks.linear_system(system)
     samples = checks.sample_count(system, samples)
     holder = None if holder is None else _as_holder(holder)
     ridge = None if ridge is None else checks.non_negative("ridge", ridge)

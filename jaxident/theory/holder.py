@@ -12,7 +12,7 @@ from jaxident.model import Model
 from jaxident.simulation import System
 from jaxident.theory import checks
 from jaxident.theory.features import inputs_at, terms_at
-from jaxident.theory.stepping import Table, Vector
+from jaxident.theory.trajectory import Table, Vector
 
 Box = tuple[tuple[float, float], ...]
 # Points of the unit cube: the states, then the inputs and the time, which a pair shares.
@@ -60,7 +60,7 @@ class Holder:
         """
         if self.constant is not None:
             return self
-        largest, growing = largest_ratio(checks.as_system(system), self.exponent, self.region)
+        largest, growing = largest_ratio(checks.linear_system(system), self.exponent, self.region)
         if growing or not np.isfinite(largest):
             raise FitError(
                 f"The features are not finite, or not Hölder continuous with exponent "

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxident.simulation import System
 from jaxident.theory.holder import Holder, largest_ratio
-from jaxident.theory.stepping import Table
+from jaxident.theory.trajectory import Table
 
 Failures = dict[str, str]
 

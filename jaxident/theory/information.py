@@ -9,14 +9,9 @@ from jaxident.errors import FitError
 from jaxident.simulation import System
 from jaxident.theory import checks
 from jaxident.theory.levels import NoiseLike
-from jaxident.theory.stepping import ChaosError, Table, Vector
-from jaxident.theory.tolerances import (
-    AGREEMENT,
-    GIVE_TRAJECTORY,
-    NEARLY_SINGULAR,
-    SINGULAR,
-    root_pairs,
-)
+from jaxident.theory.roots import GIVE_TRAJECTORY
+from jaxident.theory.tolerances import AGREEMENT, NEARLY_SINGULAR, SINGULAR, root_pairs
+from jaxident.theory.trajectory import ChaosError, Table, Vector
 
 _UNSETTLED = (
     "The information keeps changing as the solver's tolerance tightens, so no value can be "
@@ -37,8 +32,8 @@ def fisher_information(
 ) -> Float[np.ndarray, "unknowns unknowns"]:
     """The information on the parameters, followed by the start unless it is known.
 
-    Arguments are those of `cramer_rao`. Use that function rather than invert this matrix, which
-    has lost half the digits.
+    A state with an initial condition is left out. Arguments are those of `cramer_rao`. Use that
+    function rather than invert this matrix, which has lost half the digits.
     """
     system, followed = checks.as_system(system), False
     kept = slice(len(system.params) if start_known else None)
@@ -64,7 +59,8 @@ def cramer_rao(
     `times` count from the system's start and may be uneven. `noise` is a Gaussian `Noise` or the
     standard deviation: one number, one for each output, or an array `[samples, outputs]` with NaN
     where a sample is missing. A long chaotic trajectory depends on the solver, so say which one
-    is meant: `along` is its states at `times`. Raises `FitError` rather than give a doubtful value.
+    is meant: `along` is its states at `times`. The start of each state without an initial
+    condition is unknown too, unless `start_known`. Raises `FitError` rather than give a doubtful value.
     """
     system, last = checks.as_system(system), None
     count = len(system.params)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -10,7 +9,8 @@ from jaxident.errors import InputError
 from jaxident.simulation import System
 from jaxident.simulation.noise import Noise
 from jaxident.theory import checks
-from jaxident.theory.stepping import Table, Vector, states_at
+from jaxident.theory.features import outputs_at
+from jaxident.theory.trajectory import Table, Vector, states_at
 
 # A law, or standard deviations: one number, one for each output, or [samples, outputs].
 NoiseLike = Noise | ArrayLike | list[Any] | tuple[Any, ...]
@@ -54,8 +54,6 @@ def _of_law(system: System, times: Vector, noise: Noise, states: Table | None) -
     if callable(noise.law):
         raise InputError(UNKNOWN_LAW)
     if noise.profile is None and noise.level[0] in ("deviation", "variance"):
-        states = np.array([system.start])  # the level does not depend on the trajectory
-    elif states is None:
-        states = states_at(system, times)
-    with jax.enable_x64(True):
-        return noise.scale(system.model, times, states[:, system.model.output_indices])
+        return noise.scale(system.model, times, np.zeros(0))  # whatever the trajectory
+    states = states_at(system, times) if states is None else states
+    return noise.scale(system.model, times, outputs_at(system, states, times))

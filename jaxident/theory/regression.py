@@ -13,8 +13,8 @@ from jaxident.simulation import System
 from jaxident.theory.differentiation import DerivativeBounds, window_sums
 from jaxident.theory.features import inputs_at, terms_at
 from jaxident.theory.holder import Holder
-from jaxident.theory.stepping import Table, Vector, states_at
 from jaxident.theory.suprema import derivative_columns
+from jaxident.theory.trajectory import Table, Vector, states_at
 
 
 @dataclass(frozen=True, eq=False)

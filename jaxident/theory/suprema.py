@@ -11,7 +11,7 @@ from jaxident.errors import FitError
 from jaxident.model import Model
 from jaxident.simulation import System
 from jaxident.theory.features import in_chunks
-from jaxident.theory.stepping import ChaosError, Table, Vector, field, states_at
+from jaxident.theory.trajectory import ChaosError, Table, Vector, states_at
 
 _COARSE_CELLS, _FINE_CELLS = 2**15, 2**19
 # A grid resolves a curve that moves by less than this share of its peak from point to point.
@@ -82,13 +82,16 @@ def _derivatives(system: System, times: Array, states: Array) -> Float[Array, "r
     """Each derivative column, and its rate along the flow."""
     params, model = jnp.array(system.params), system.model
 
+    def field(t: Array, state: Array) -> Array:
+        return model.vector_field(params, state, system.input_at(t), t)
+
     def columns(t: Array, state: Array) -> Array:
-        rate = field(system, t, params, state)
+        rate = field(t, state)
         blocks = zip(model.output_indices, model.orders, strict=True)
         return jnp.concatenate([jnp.append(state[i], rate[i : i + m]) for i, m in blocks])
 
     def along_flow(t: Array, state: Array) -> Array:
-        direction = (jnp.ones_like(t), field(system, t, params, state))
+        direction = (jnp.ones_like(t), field(t, state))
         return jnp.stack(jax.jvp(columns, (t, state), direction))
 
     return jax.vmap(along_flow)(times, states)

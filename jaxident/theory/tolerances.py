@@ -3,27 +3,32 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxident.errors import FitError, InputError
+from jaxident.integrate import accuracy
+from jaxident.integrate.march import Path, Solver
 from jaxident.simulation import System
 from jaxident.simulation.noise import Noise
 from jaxident.theory import checks, levels
 from jaxident.theory.levels import NoiseLike
-from jaxident.theory.roots import root_along, root_from
-from jaxident.theory.sensitivities import Sensitivities
-from jaxident.theory.stepping import ChaosError, Table, Vector
+from jaxident.theory.roots import Root, root_along, root_from_start
+from jaxident.theory.trajectory import GRID, Run, Table, Vector, has_sharp_jumps, with_inputs
 
-_TOLERANCES = (1e-7, 1e-9, 1e-11, 1e-12, 5e-14)
+_TOLERANCE, _MOST_DOUBLINGS = 1e-7, 6
 # An answer is accepted when it repeats this closely.
 AGREEMENT = 5e-3
 # Relative sizes that are lost to rounding, and that may be lost to the solver.
 SINGULAR, NEARLY_SINGULAR = 1e-12, 1e-6
-GIVE_TRAJECTORY = (
-    "Shorten the record, or give cramer_rao the simulated trajectory: "
-    "along=system.solve(times).states."
-)
+# Given states may stray from the equations by this share of their peaks, over the whole record.
+_DEPARTURE = 1e-2
+_LARGEST = 1e150  # of a root whose square is finite
+
+
+class _Result(NamedTuple):
+    root: Table
+    end: Vector
+    departure: tuple[Vector, Vector] | None
 
 
 class _Samples(NamedTuple):
@@ -35,7 +40,8 @@ class _Samples(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """The roots from two tolerances in a row, with columns in `units`.
+    """The roots from two tolerances in a row, with columns in `units`: the parameters, and then
+    the states that have no initial condition.
 
     `followed` says that their trajectories agree. `error` is about the most that the solver alone
     can put in a column.
@@ -78,23 +84,61 @@ def _samples(system: System, times: Any, noise: NoiseLike, along: Any) -> _Sampl
 
 
 def root_pairs(system: System, times: Any, noise: NoiseLike, along: Any) -> Iterator[Pair]:
-    """Each pair of tolerances in turn, solved only when the one before did not satisfy."""
-    (times, weights, states), before = _samples(system, times, noise, along), None
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        source, start = Sensitivities(system, times[-1]), np.array(system.start)
-    signal = float(np.linalg.norm(weights * source.peaks[list(system.model.output_indices)]))
-    for tolerance in _TOLERANCES:
-        with jax.enable_x64(True), np.errstate(all="ignore"):
-            if states is not None:
-                root, path = root_along(source, states, times, weights, tolerance), states
-            else:
-                try:
-                    root, path, _ = root_from(source, 0, start, times, weights, tolerance)
-                except ChaosError:
-                    raise ChaosError(GIVE_TRAJECTORY) from None
-            if not np.isfinite(root.T @ root).all():
-                raise FitError("The information overflows. Check the noise level and the units.")
-        if before is not None:
-            followed = (np.abs(path - before[1]) <= AGREEMENT * source.peaks).all()
-            yield Pair(before[0], root, source.units, bool(followed), 100 * tolerance * signal)
-        before = root, path
+    """Each pair of solvers in turn, solved only when the one before did not satisfy."""
+    samples, model = _samples(system, times, noise, along), with_inputs(system)
+    free = [i for i, name in enumerate(model.states) if name not in model.given_states]
+    unknowns = [*range(len(model.states), len(model.states) + len(model.parameters)), *free]
+    passes: list[tuple[Run, Root]] = []
+    kept: list[_Result] = []
+
+    @np.errstate(all="ignore")
+    def solve(solver: Solver) -> Path:
+        moves = None
+        if has_sharp_jumps(model):
+            sizes = np.abs(system.start + system.params)
+            sizes = passes[0][1].units if passes else np.where(sizes > 0, sizes, 1)
+            moves = 0.3 * solver.tolerance ** (1 / 3) * sizes
+        if samples.states is None:
+            # The solver controls the error of the state alone, which may be at rest while its
+            # sensitivities move. So a finer pass also has a finer grid.
+            knots, weights = _with_grid(samples, GRID << min(len(kept), _MOST_DOUBLINGS))
+            root = root_from_start(run := Run(system, solver, knots, moves), weights)
+        else:
+            run = Run(system, solver, samples.times, moves)
+            root = root_along(run, samples.weights, samples.states)
+        passes[:] = [(run, root)]
+        return run.outline()
+
+    for _ in accuracy.refinements(model, solve, _TOLERANCE, stiff=system.stiff):
+        run, root = passes[0]
+        if run.failure:
+            raise run.failure
+        matrix = root.matrix[:, unknowns]
+        if not np.linalg.norm(matrix) < _LARGEST:
+            raise FitError("The information overflows. Check the noise level and the units.")
+        kept.append(now := _Result(matrix, run.end, root.departure))
+        if len(kept) > 1:
+            units, before = root.units[unknowns], kept[-2]
+            error = 100 * run.solver.tolerance * float(np.linalg.norm(samples.weights * run.levels))
+            followed = _is_followed(before, now, root.units[: len(model.states)])
+            yield Pair(before.root * units, matrix * units, units, followed, error)
+
+
+def _with_grid(samples: _Samples, count: int) -> tuple[Vector, Table]:
+    grid = np.linspace(0, samples.times[-1], count + 1)[1:-1]
+    places = np.searchsorted(samples.times, grid)
+    return np.insert(samples.times, places, grid), np.insert(samples.weights, places, 0, axis=0)
+
+
+def _is_followed(loose: _Result, tight: _Result, peaks: Vector) -> bool:
+    """Whether two passes took the same course, which is the given one if there is one."""
+    if loose.departure is None or tight.departure is None:
+        return bool((np.abs(tight.end - loose.end) <= AGREEMENT * peaks).all())
+    times, departure = tight.departure
+    if departure[-1] > max(_DEPARTURE, 0.7 * loose.departure[1][-1]):  # so not the solver's doing
+        raise InputError(
+            "along does not follow the system's equations before t = "
+            f"{times[np.argmax(departure > _DEPARTURE)]:.6g}. Give the true states without noise, "
+            "such as system.solve(times).states in float64."
+        )
+    return bool(departure[-1] <= _DEPARTURE)

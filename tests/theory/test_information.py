@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from jaxident import FitError, InputError, System, theory
+from jaxident import FitError, InputError, Model, System, theory
 from jaxident.simulation.noise import Noise
 
 DECAY = System("x' = a*x", [-1], [2], 3)
@@ -116,8 +116,11 @@ def test_a_stiff_system_forgets_its_fast_start(declared):
     np.testing.assert_allclose(floor(system, times, noise), expected, rtol=1e-4)
 
 
-def test_a_jump_in_the_equation_moves_with_the_parameters():
-    system = System("x'' = a*sign(x)", [-1], [0.5, 0], 2.9)
+@pytest.mark.parametrize(
+    "model", ["x'' = a*sign(x)", Model.from_features(lambda s: jax.numpy.sign(s[:1]), 2)]
+)
+def test_a_jump_in_the_equation_moves_with_the_parameters(model):
+    system = System(model, [-1], [0.5, 0], 2.9)
     times = system.times(100)
 
     def outputs(point):
@@ -216,3 +219,68 @@ def test_a_solution_that_diverges_says_where():
 def test_bad_arguments_are_named(changes, message):
     with pytest.raises(InputError, match=message):
         theory.cramer_rao(**{"system": DECAY, "times": [1, 2], "noise": 0.1} | changes)
+
+
+def floor_of(outputs, point, noise, count):
+    return floor_from(jacobian(outputs, np.array(point, float)) / noise, count)
+
+
+@pytest.mark.parametrize("as_functions", [False, True])
+def test_only_starts_without_a_condition_are_unknown_and_outputs_are_observations(as_functions):
+    model = "g' = -ka*g; x' = ka*g - ke*x; c = x/V; g(0) = Dose(0)"
+    if as_functions:
+        model = Model.from_functions(
+            lambda p, s, u, t: [-p[0] * s[0], p[0] * s[0] - p[1] * s[1]],
+            ["g", "x"],
+            ["ka", "ke", "V"],
+            inputs="Dose",
+            observations={"c": lambda p, s, u, t: s[1] / p[2]},
+            initial={"g": lambda p, u: u[0]},
+        )
+    system = System(model, [1.5, 0.2, 30], [100, 5], 12, inputs={"Dose": "100"}, measured="c")
+    t = np.linspace(0, 12, 40)
+
+    def level(point):
+        ka, ke, volume, x = point
+        absorbed = 100 * ka / (ka - ke) * (np.exp(-ke * t) - np.exp(-ka * t))
+        return (absorbed + x * np.exp(-ke * t)) / volume
+
+    truth = [1.5, 0.2, 30, 5]
+    expected = floor_of(level, truth, 0.1 * np.sqrt(np.mean(level(truth) ** 2)), 3)
+    np.testing.assert_allclose(floor(system, t, Noise(ratio=0.1)), expected, rtol=1e-6)
+    assert theory.fisher_information(system, t, 0.1).shape == (4, 4)
+    with pytest.raises(InputError, match="paper's theory needs equations that are linear"):
+        theory.window_schedule(system, 100, 0.1)
+
+
+@pytest.mark.parametrize(("on", "off", "samples"), [(0, 1, 50), (4, 4.003, 20_000)])
+def test_a_delayed_pulse_from_rest_matches_its_closed_form(on, off, samples):
+    inputs = {"u": f"(t > {on})*(t < {off})"}
+    system = System("x' = -a*x + b*u(t - L)", [0.7, 2, 1.2345], [0], 10, inputs=inputs)
+    t = system.times(samples)
+
+    def response(point):
+        a, b, lag, x = point
+        rise, fall = (np.exp(-a * np.maximum(t - lag - edge, 0)) for edge in (on, off))
+        return x * np.exp(-a * t) + b / a * (fall - rise)
+
+    expected = floor_of(response, [0.7, 2, 1.2345, 0], 0.01, 3)
+    np.testing.assert_allclose(floor(system, t, 0.01), expected, rtol=5e-3)
+
+
+def test_a_pulse_of_a_few_samples_is_not_stepped_over():
+    system = System("x' = b*exp(-((t - 5.03)/0.001)^2) - a*x^2", [1000, 1], [0], 10)
+    t = system.times(20_000)
+
+    def response(point):
+        b, a = point
+
+        def rate(t, x):
+            return b * np.exp(-(((t - 5.03) / 0.001) ** 2)) - a * x**2
+
+        pulse = solve_ivp(rate, (5.02, 5.04), [0], "DOP853", None, True, rtol=1e-12, atol=1e-15)
+        during = pulse.sol(t.clip(5.02, 5.04))[0]
+        return during / (1 + a * during * np.maximum(t - 5.04, 0))
+
+    expected = floor_from(jacobian(response, np.array([1000.0, 1]), 1e-4), 2)
+    np.testing.assert_allclose(floor(system, t, 1, start_known=True), expected, rtol=1e-4)

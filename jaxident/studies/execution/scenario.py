@@ -27,7 +27,7 @@ from jaxident.simulation.noise import Noise
 from jaxident.studies.kernels import Source
 from jaxident.studies.specification.methods import PAPER, SCHEDULED, Method
 from jaxident.studies.storage.cache import remembered
-from jaxident.theory.stepping import ChaosError
+from jaxident.theory.trajectory import ChaosError
 
 # The generator's streams. Stored studies are extended by them, so they never change.
 _TRIALS, _PILOT = 0, 1
