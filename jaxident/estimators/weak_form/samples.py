@@ -86,8 +86,9 @@ def fit_polynomials(times: Any, outputs: Any, groups: Sequence[Tiles], degree: i
         legendre, values = legendre_values(position, 2 * terms - 1), outputs[rows].mT
         present = filled[:, None] & ~xp.isnan(values)
         values, present = xp.where(present, values, 0), present.astype(dtype)
-        sums = tiles.total(xp.concatenate([present, values], axis=1) @ legendre.mT)
-        moments, projections = sums[:, : outputs.shape[1]], sums[:, outputs.shape[1] :, :terms]
+        sums = xp.concatenate([values @ legendre[:, :terms].mT, present @ legendre.mT], axis=2)
+        sums = tiles.total(sums)
+        projections, moments = sums[..., :terms], sums[..., terms:]
         gram = (moments.reshape(-1, len(table)) @ table).reshape(*projections.shape, terms)
         damping = (moments[..., :1] + 1) * float(np.finfo(dtype).eps) ** 0.7
         identity = xp.eye(terms, dtype=dtype)[None, None]
