@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxident.numerics.backend import namespace
-from jaxident.numerics.linalg import orthogonalise, solve_upper
+from jaxident.numerics.linalg import orthogonalise, short_sum, solve_upper
 
-_GROUP = 4  # blocks merged at a time: fewer make more levels, and more make wasteful zeros
+_GROUP = 3  # blocks merged at a time: fewer make more levels, and more make wasteful zeros
 _DENSE = 64  # edge unknowns, up to which one LAPACK call is quicker than another level
 _ROUNDING = 30  # machine epsilons of a column's size, which are all that dependent columns leave
 
@@ -80,7 +80,7 @@ def solve_chain(
         singular=((spread**2).sum(axis=1) * floor[:-1] ** 2 > 0.01).any(),
         distance=xp.sqrt((target**2).sum()),
         residuals=residuals[count:].reshape(leverage.shape),
-        leverage=leverage + xp.einsum("rp,rp->r", q, q).reshape(leverage.shape),
+        leverage=leverage + short_sum(q * q, 1).reshape(leverage.shape),
         influence=(q @ spread.T).reshape(*leverage.shape, count),
     )
 
@@ -100,7 +100,7 @@ def project(
     misses, slack = _reduce(xp, upper[:, -edge:, -edge:] * kept, along[:, -edge:] * kept)
     misses, on_edges = misses * kept, q[..., -edge:] * kept.mT
     fitted = xp.concatenate([along[:, :-edge], along[:, -edge:] - misses], axis=1)
-    leverage = xp.einsum("bri,bri->br", q, q) - xp.einsum("bri,bri->br", on_edges @ slack, on_edges)
+    leverage = short_sum(q * q, 2) - short_sum(on_edges @ slack * on_edges, 2)
     return solve_upper(upper, fitted), rest + on_edges @ misses, leverage
 
 

@@ -9,7 +9,8 @@ None of these raises on a singular matrix: the result is then not finite.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int
 
 from jaxident.numerics.backend import namespace
+
+_SHORT = 24
 
 
 def serial(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -58,15 +61,18 @@ def orthogonalise(
         return q, r, along, others - q @ along
     count = matrix.shape[-1]
 
-    def remove(columns: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        column = columns[j]
-        products = (columns * column[None]).sum(axis=1)
-        scale = jax.lax.rsqrt(jnp.where(products[j] == 0, 1, products[j]))[None]
-        q, row = column * scale, products * scale
-        return columns - row[:, None] * q[None], (q, row)
+    # The products are carried, or XLA would compute them again for every entry that uses them.
+    def with_products(columns: Array, j: Any) -> tuple[Array, Array]:
+        return columns, short_sum(columns * columns[j][None], 1)
 
-    both = _batch_last(jnp.concatenate([matrix, others], axis=-1).mT)
-    rest, (q, rows) = jax.lax.scan(remove, both, jnp.arange(count, dtype=jnp.uint32))
+    def remove(carried: tuple[Array, Array], j: Array) -> tuple[Any, tuple[Array, Array]]:
+        columns, products = carried
+        scale = jax.lax.rsqrt(jnp.where(products[j] == 0, 1, products[j]))[None]
+        q, row = columns[j] * scale, products * scale
+        return with_products(columns - row[:, None] * q[None], j + 1), (q, row)
+
+    both = with_products(_batch_last(jnp.concatenate([matrix, others], axis=-1).mT), 0)
+    (rest, _), (q, rows) = jax.lax.scan(remove, both, jnp.arange(count, dtype=jnp.uint32))
     rows = _batch_first(rows)
     q, rest = _batch_first(q).mT, _batch_first(rest[count:]).mT
     return q, jnp.triu(rows[..., :count]), rows[..., count:], rest
@@ -154,6 +160,13 @@ def sum_by_group(
     sums = np.zeros((count, *values.shape[1:]), values.dtype)
     sums[groups[firsts]] = np.add.reduceat(values, firsts)
     return sums
+
+
+def short_sum(values: Any, axis: int) -> Any:
+    """`values.sum(axis)`. XLA fuses a few additions into their loop, but hands a sum to a library."""
+    if isinstance(values, np.ndarray) or values.shape[axis] > _SHORT:
+        return values.sum(axis)
+    return reduce(add, jnp.unstack(values, axis=axis))
 
 
 def _batch_last(matrices: Any) -> Array:

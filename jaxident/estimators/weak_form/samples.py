@@ -17,7 +17,7 @@ from jaxident.estimators.weak_form.right_sides import RightSides
 from jaxident.model import Record
 from jaxident.model.interpolation import Interpolant, Interpolation, interpolate
 from jaxident.numerics.backend import namespace
-from jaxident.numerics.linalg import root_and_inverse, sum_by_group
+from jaxident.numerics.linalg import root_and_inverse, short_sum, sum_by_group
 
 _GROUP = 1 << 14  # samples at a time on the host, to stay in cache
 _LONGEST_TILE = 128
@@ -86,8 +86,8 @@ def fit_polynomials(times: Any, outputs: Any, groups: Sequence[Tiles], degree: i
         legendre, values = legendre_values(position, 2 * terms - 1), outputs[rows].mT
         present = filled[:, None] & ~xp.isnan(values)
         values, present = xp.where(present, values, 0), present.astype(dtype)
-        sums = xp.concatenate([values @ legendre[:, :terms].mT, present @ legendre.mT], axis=2)
-        sums = tiles.total(sums)
+        sums = [(values @ legendre.mT)[..., :terms], present @ legendre.mT]
+        sums = tiles.total(xp.concatenate(sums, axis=2))
         projections, moments = sums[..., :terms], sums[..., terms:]
         gram = (moments.reshape(-1, len(table)) @ table).reshape(*projections.shape, terms)
         damping = (moments[..., :1] + 1) * float(np.finfo(dtype).eps) ** 0.7
@@ -149,7 +149,7 @@ def at_samples(
 
 
 def apply(matrices: Float[Any, "*batch i j"], vectors: Float[Any, "*batch j"]) -> Any:
-    return (matrices * vectors[..., None, :]).sum(axis=-1)
+    return short_sum(matrices * vectors[..., None, :], -1)
 
 
 def _joined(xp: Any, parts: list[Any]) -> Any:
