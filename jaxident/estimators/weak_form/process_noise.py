@@ -33,7 +33,7 @@ class ProcessNoise(NamedTuple):
 
 def first_process_noise(xp: Any, variance: PerOutput, orders: tuple[int, ...]) -> ProcessNoise:
     zero = xp.zeros(len(orders), variance.dtype)
-    return ProcessNoise(variance, zero, zero + _pace(orders, variance), zero + 1)
+    return ProcessNoise(variance, zero, zero + _longest_reach(orders, variance), zero + 1)
 
 
 def next_process_noise(
@@ -53,7 +53,7 @@ def next_process_noise(
 
     turn = wanted * last.change
     gain = xp.where(turn > 0, xp.minimum(1.7 * last.gain, 8), 1)
-    longer = xp.minimum(1.2 * last.reach, 2 * _pace(orders, freedom))
+    longer = xp.minimum(1.2 * last.reach, _longest_reach(orders, freedom))
     shorter = xp.minimum(last.reach / 2, abs(last.change))
     reach = xp.where(turn < 0, shorter, xp.where(turn > 0, longer, last.reach))
     change = xp.maximum(xp.minimum(gain * wanted, reach), -reach)
@@ -61,6 +61,6 @@ def next_process_noise(
     return ProcessNoise(variance, change, xp.maximum(reach, _SHORTEST_REACH), gain)
 
 
-def _pace(orders: tuple[int, ...], like: PerOutput) -> PerOutput:
-    """The step that makes the curve obey its equation over about three times the distance."""
-    return math.log(10) * np.array(orders, like.dtype)
+def _longest_reach(orders: tuple[int, ...], like: PerOutput) -> PerOutput:
+    """The step that makes the curve obey its equation over ten times the distance."""
+    return 2 * math.log(10) * np.array(orders, like.dtype)

@@ -244,12 +244,9 @@ def _advance(xp: Any, problem: Regression, state: Iterate) -> Iterate:
     noise_variance = _noise_variance(xp, problem, state.curve + step.local, noise_freedom)
 
     typical = xp.exp((samples * xp.log(problem.smoothing)).sum(axis=0) / xp.maximum(count, 1))
-    process = choose(
-        xp,
-        begun,
-        next_process_noise(xp, state.process, squares, process_freedom, orders, problem.exact),
-        first_process_noise(xp, typical * noise_variance, orders),
-    )
+    first = first_process_noise(xp, typical * noise_variance, orders)
+    later = next_process_noise(xp, state.process, squares, process_freedom, orders, problem.exact)
+    process = ProcessNoise(*map(partial(xp.where, begun), later, first))
     noise_change = abs(xp.log(noise_variance / state.noise_variance))
     settled = process.settled & (noise_change < _SETTLED_NOISE).all()
 

@@ -76,9 +76,8 @@ class RightSides:
             values = {TIME: t} | {name: states[:, i] for i, name in enumerate(equations.states)}
             values |= {name: signals[:, i] for i, (_, name) in enumerate(self.parts)}
             values |= {Name(name): params[i] for i, name in enumerate(equations.parameters)}
-            zero = xp.zeros_like(states[:, 0])
-            columns = [(zero + value)[:, None] for value in evaluate_all(self.nodes, values)]
-            found = xp.concatenate(columns, axis=1)
+            zero = xp.zeros(t.shape, t.dtype)
+            found = xp.asarray([zero + v for v in evaluate_all(self.nodes, values)]).swapaxes(0, 1)
         outputs = len(self.model.outputs)
         end, shape = outputs * (1 + len(params)), (len(t), outputs, -1, t.shape[1])
         features, slopes = found[:, outputs:end].reshape(shape), found[:, end:].reshape(shape)
