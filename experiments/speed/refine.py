@@ -1,4 +1,4 @@
-"""Two-step maximum likelihood beside a SciPy program for it, on whichever device JAX finds."""
+"""Two-step maximum likelihood and the default method beside SciPy, on any device JAX finds."""
 
 import argparse
 from functools import partial
@@ -14,6 +14,7 @@ from experiments.speed.filter import seconds
 from experiments.speed.processes import run_python
 
 STUDY = "van-der-pol-refined"
+DEFAULT = ji.Study("van-der-pol", noise=ji.Noise(deviation=0.01), samples=10_000)
 
 
 def main() -> None:
@@ -31,16 +32,17 @@ def main() -> None:
     def theirs() -> np.ndarray:
         return np.array([baseline.refine(record) for record in records])
 
-    def ours(**settings: int) -> np.ndarray:
-        result = ji.run_study(STUDY, trials=options.trials, progress=False, **settings)
+    def ours(study: str | ji.Study = STUDY, **settings: int) -> np.ndarray:
+        result = ji.run_study(study, trials=options.trials, progress=False, **settings)
         return result.statistics["rmse"]
 
     cases = {
         "SciPy, given the true start": (theirs, options.scipy_trials),
         "jaxident": (ours, options.trials),
         "jaxident, one thread": (partial(ours, threads=1), options.trials),
+        "jaxident, the default method": (partial(ours, DEFAULT), options.trials),
     }
-    first = seconds(ours)
+    first, default_first = seconds(ours), seconds(partial(ours, DEFAULT))
     rounds = [
         [seconds(run) / trials for run, trials in cases.values()] for _ in range(options.repeats)
     ]
@@ -52,7 +54,8 @@ def main() -> None:
     print_table(["After compilation", "ms a trial", "Gain"], rows)
     print(
         f"\njaxident's times include drawing the noise and tuning on a pilot record. Compilation "
-        f"took {first - each[1] * options.trials:.1f} s. The whole command took "
+        f"took {first - each[1] * options.trials:.1f} s, and for the default method "
+        f"{default_first - each[3] * options.trials:.1f} s. The whole refined command took "
         f"{process.seconds:.1f} s and {process.gigabytes:.2f} GB."
     )
 

@@ -53,13 +53,13 @@ def interpolate(
     if kind == "hold" or values.shape[1] == 0:
         return Interpolant(times, values[:, None])
     xp = namespace(times, values, first)
-    first = xp.arange(len(times)) == 0 if first is None else first
-    last = xp.roll(first, -1)[:, None]
+    starts = xp.asarray(xp.arange(len(times)) == 0 if first is None else first)[:, None]
+    last = xp.roll(starts, -1)
     step = xp.where(last, 1, (xp.roll(times, -1) - times)[:, None])
     chord = xp.where(last, 0, (xp.roll(values, -1, 0) - values) / step)
     if kind == "linear":
         return Interpolant(times, xp.stack([values, chord], axis=1))
-    slope = _spline_slopes(step, chord, first[:, None], last)
+    slope = _spline_slopes(step, chord, starts, last)
     bend = (slope + xp.roll(slope, -1, 0) - 2 * chord) / step
     higher = [xp.where(last, 0, c) for c in ((chord - slope) / step - bend, bend / step)]
     return Interpolant(times, xp.stack([values, slope, *higher], axis=1))

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from jaxident.errors import InputError
 from jaxident.numerics.backend import namespace
@@ -21,10 +21,10 @@ class Record(eqx.Module):
     The fields are NumPy arrays unless one of the arguments is a JAX array.
     """
 
-    times: Float[Array, " samples"]
-    outputs: Float[Array, "samples outputs"]
-    inputs: Float[Array, "samples inputs"]
-    first: Bool[Array, " samples"] | None
+    times: Float[Any, " samples"]
+    outputs: Float[Any, "samples outputs"]
+    inputs: Float[Any, "samples inputs"]
+    first: Bool[Any, " samples"] | None
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class Record(eqx.Module):
         return self.times.shape[-1]
 
     @property
-    def starts(self) -> Bool[Array, " samples"]:
+    def starts(self) -> Bool[Any, " samples"]:
         """`first`, also for a single record."""
         xp = namespace(self.outputs)
         return xp.arange(self.samples) == 0 if self.first is None else self.first
@@ -55,7 +55,7 @@ class Record(eqx.Module):
 
 def _columns(
     xp: Any, values: ArrayLike, name: str, times: tuple[int, ...]
-) -> Float[Array, "samples n"]:
+) -> Float[Any, "samples n"]:
     array = xp.asarray(values)
     if len(times) != 1 or array.ndim not in (1, 2) or len(array) != times[0]:
         raise InputError(

@@ -57,12 +57,13 @@ def test_an_input_is_not_interpolated_across_a_gap():
     np.testing.assert_array_equal(np.flatnonzero(record.starts), [0, 10])
 
 
-def test_cubic_inputs_match_scipy_in_each_record():
+@pytest.mark.parametrize("interpolate", [ji.interpolate, jax.jit(ji.interpolate)])
+def test_cubic_inputs_match_scipy_in_each_record(interpolate):
     random = np.random.default_rng(0)
     records = [np.cumsum(random.uniform(0.2, 1, size)) for size in (9, 2, 3, 4)]
     times, first = np.concatenate(records), np.concatenate([t == t[0] for t in records])
     values = random.normal(size=(len(times), 2))
-    between = jax.jit(ji.interpolate)(times, values, first=first)
+    between = interpolate(times, values, first=first)
     for begin, own in zip(np.flatnonzero(first), records, strict=True):
         rows, probes = begin + np.arange(len(own)), own[:-1] + 0.3 * np.diff(own)
         found = [between.after(row, t) for row, t in zip(rows, probes, strict=False)]

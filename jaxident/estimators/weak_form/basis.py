@@ -87,6 +87,7 @@ def make_basis(orders: tuple[int, ...], degree: int, dtype: np.dtype) -> Basis:
         gains.append(_integration_gain(order, len(modes)) * (modes > degree - order))
 
     at_nodes = values[:, :terms] @ np.stack(coefficients)
+    slopes = differentiate / np.sqrt(2 * modes[:-1, None] + 1)
     state_order = np.concatenate([np.arange(order) for order in orders])
     equation, mode = np.nonzero(modes <= degree - np.array(orders)[:, None])
     basis = Basis(
@@ -97,7 +98,7 @@ def make_basis(orders: tuple[int, ...], degree: int, dtype: np.dtype) -> Basis:
         to_states=np.vstack(coefficients).T,
         to_nodes=at_nodes.reshape(-1, local).T,
         to_left_sides=np.vstack(left_sides).T,
-        to_slopes=np.vstack(differentiate / np.sqrt(2 * modes[:-1, None] + 1) @ outputs).T,
+        to_slopes=np.vstack([slopes @ block for block in outputs]).T,
         through_slopes=np.einsum("qk,sql->sqkl", analysis, at_nodes).reshape(
             states * len(nodes), -1
         ),

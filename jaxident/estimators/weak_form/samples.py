@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from jaxident.estimators.weak_form.basis import Basis, gauss, legendre_values, product_table
 from jaxident.estimators.weak_form.right_sides import RightSides
 from jaxident.model import Record
-from jaxident.model.interpolation import Interpolant, Interpolation, interpolate
+from jaxident.model.interpolation import Interpolation, interpolate
 from jaxident.numerics.backend import namespace
 from jaxident.numerics.linalg import root_and_inverse, short_sum, sum_by_group
 
@@ -60,7 +60,8 @@ def tile_in_groups(left: np.ndarray, right: np.ndarray) -> list[Tiles]:
     group = (right - left).cumsum() // _GROUP
     bounds = [0, *((group[1:] != group[:-1]).nonzero()[0] + 1), len(left)]
     return [
-        tile(left[a:b], right[a:b], left[b] if b < len(left) else -1) for a, b in pairwise(bounds)
+        tile(left[a:b], right[a:b], int(left[b]) if b < len(left) else -1)
+        for a, b in pairwise(bounds)
     ]
 
 
@@ -111,7 +112,7 @@ def project_signals(
     xp, dtype, count = namespace(record), record.times.dtype, len(basis.nodes)
     if record.inputs.shape[1] == 0:
         return xp.zeros((sum(len(tiles.left) for tiles in groups), 0, count), dtype)
-    between: Interpolant = interpolate(record.times, record.inputs, kind, record.first)
+    between = interpolate(record.times, record.inputs, kind, record.first)
     nodes, weights = (part.astype(dtype)[None, :, None] for part in gauss(count // 2 + 2))
     nodes = (nodes + 1) / 2
 

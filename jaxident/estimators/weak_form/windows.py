@@ -105,7 +105,7 @@ def choose_windows(
     durations = times[windows.right] - times[windows.left]
     order = durations.argsort()
     weights = (measured[windows.right] - measured[windows.left] + 1e-9)[order].cumsum()
-    typical = durations[order[weights.searchsorted(weights[-1] / 2)]]
+    typical = float(durations[order[weights.searchsorted(weights[-1] / 2)]])
     gaps = np.any([_gaps(times, column, starts, typical) for column in present.T], axis=0)
     if (gaps & usable).any():
         windows = cover(usable & ~gaps)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxident.errors import InputError
-from jaxident.estimators import Estimator
+from jaxident.estimators import Estimator, WeakForm
 from jaxident.model import Estimate, Model, Status, first_failure
 from jaxident.studies.kernels.base import Kernel, Source, TrialNumbers, Trials, power_of_two
 
@@ -23,6 +23,9 @@ class AnyMethod(Kernel):
         return jax.vmap(self._trial, out_axes=-1)(self.source.noise(trials))
 
     def cpu_shape(self) -> tuple[int, int]:
+        if isinstance(self.method, WeakForm):
+            # Its arithmetic runs along the windows, and a batch waits for its slowest trial.
+            return power_of_two(2**17 / self.source.outputs.size, 32), 4
         return power_of_two(2**19 / self.source.outputs.size, 128), 1
 
     def _trial(self, noise: Array) -> Trials:
