@@ -64,7 +64,7 @@ def run_study(
         claimed = store is not None and store.folder.exists()
         if store is not None and claimed:
             stack.enter_context(store.writing(specification(study).data))
-        with early_compiler(study.precision, memory, study.trials, threads) as compile_early:
+        with early_compiler(study, memory, threads) as compile_early:
             cache = None if cache is None else _path("cache", cache)
             plan = make_plan(study, cache, compile_early if client is None else None)
         if store is not None and not claimed:

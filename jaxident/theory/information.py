@@ -60,7 +60,8 @@ def cramer_rao(
     standard deviation: one number, one for each output, or an array `[samples, outputs]` with NaN
     where a sample is missing. A long chaotic trajectory depends on the solver, so say which one
     is meant: `along` is its states at `times`. The start of each state without an initial
-    condition is unknown too, unless `start_known`. Raises `FitError` rather than give a doubtful value.
+    condition is unknown too, unless `start_known`. Raises `FitError` rather than give a
+    doubtful value.
     """
     system, last = checks.as_system(system), None
     count = len(system.params)

@@ -132,3 +132,25 @@ def test_a_damaged_cache_entry_is_computed_again(tmp_path):
     entry.write_bytes(entry.read_bytes().replace(b"\xf8?", b"\xf9?"))
     assert [in_a_new_process(1.5), in_a_new_process(2.5), len(calls)] == [1.5, 2.5, 3]
     cache._recent.update(held)
+
+
+def test_the_papers_study_compiles_three_programs():
+    script = """
+import sys, jax.monitoring, jaxident as ji
+from jaxident.numerics.compilation import quick_options
+
+def count(event, seconds, fun_name="", **_):
+    if event.endswith("backend_compile_duration"):
+        print(fun_name)
+
+quick_options()
+jax.monitoring.register_event_duration_secs_listener(count)
+ji.run_study("van-der-pol", trials=200, threads=2, progress=False)
+assert not {"scipy", "optax", "xarray", "matplotlib"} & set(sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    constants = ["jit(bitwise_or)", "jit(convert_element_type)"]  # diffrax's own
+    programs = sorted(name for name in done.stdout.split() if name not in constants)
+    assert programs == ["jit(_signals)", "jit(advance)", "jit(study_trials)"]
+    assert len(done.stdout.split()) <= len(programs) + len(constants)

@@ -35,9 +35,9 @@ def test_drawn_moments_have_the_joint_law_of_full_sampling(results):
 
 
 def test_named_studies_load():
-    names = ["atomic-noise", "van-der-pol", "van-der-pol-rate", "van-der-pol-refined"]
-    assert study_names() == names
-    systems = {ji.read_study(name).system for name in names[1:]}
+    names = ["van-der-pol", "van-der-pol-rate", "van-der-pol-refined"]
+    assert study_names() == ["atomic-noise", "michaelis-menten", *names]
+    systems = {ji.read_study(name).system for name in names}
     assert systems == {ji.System.named("van-der-pol")}
 
 

@@ -14,6 +14,9 @@ from jaxident.studies.execution.plan import Plan
 from jaxident.studies.execution.schedule import Pool
 from jaxident.studies.execution.worker import Worker
 from jaxident.studies.kernels import Kernel
+from jaxident.studies.specification.study import Study
+from jaxident.theory.checks import as_system
+from jaxident.theory.trajectory import compile_solver
 
 
 @contextmanager
@@ -41,16 +44,17 @@ def local_pool(plan: Plan, memory: int, trials: int, threads: int | None) -> Ite
 
 @contextmanager
 def early_compiler(
-    precision: str, memory: int, trials: int, threads: int | None
+    study: Study, memory: int, threads: int | None
 ) -> Iterator[Callable[[list[Kernel]], None]]:
-    """Compiles in the background what `local_pool` will ask for, which then finds it cached."""
+    """Compiles in the background what `local_pool` and the bound will ask for, and find cached."""
     threads = threads or _thread_count()
 
     def start(kernels: list[Kernel]) -> None:
-        for kernel in kernels if threads > 1 else []:
-            compiler.submit(
-                compile_kernel, kernel, precision, for_batches(memory) // threads, trials
-            )
+        if threads > 1:
+            share = for_batches(memory) // threads
+            for kernel in kernels:
+                compiler.submit(compile_kernel, kernel, study.precision, share, study.trials)
+            compiler.submit(compile_solver, as_system(study.system))
 
     with _threads(1) as compiler:
         yield start

@@ -61,8 +61,8 @@ def make_plan(
     system, listed, counts = as_system(study.system), methods(study), cast(tuple, study.samples)
 
     def before_solving() -> None:
-        if compile_early is not None and (foreseen := _foreseen_kernels(study)):
-            compile_early(foreseen)
+        if compile_early is not None:
+            compile_early(_foreseen_kernels(study))
 
     with progress("solving the true trajectory"):
         truths = true_trajectories(system, counts, cache, before_solving)

@@ -27,6 +27,7 @@ from jaxident.simulation.noise import Noise
 from jaxident.studies.kernels import Source
 from jaxident.studies.specification.methods import PAPER, SCHEDULED, Method
 from jaxident.studies.storage.cache import remembered
+from jaxident.theory.features import outputs_at
 from jaxident.theory.trajectory import ChaosError
 
 # The generator's streams. Stored studies are extended by them, so they never change.
@@ -45,7 +46,11 @@ def true_trajectories(
     cache: Path | None,
     before_solving: Callable[[], None] = lambda: None,
 ) -> dict[int, Truth]:
-    """The solver's steps do not depend on the sample times, so no count affects another."""
+    """One solve serves every count.
+
+    The solver's steps depend on the sample times only where one shows a pulse that they would
+    miss, so a count affects another by no more than the solver's tolerance.
+    """
     counts = sorted(set(counts))
     table = remembered(_solve, system, counts, folder=cache, on_miss=before_solving)
     states = len(system.start)
@@ -100,7 +105,11 @@ class Scenario:
     @cached_property
     def source(self) -> Source:
         times, states, inputs = self.truth
-        outputs = states[:, self.system.model.output_indices]
+        outputs = outputs_at(self.system, states, times)
+        if (bad := ~np.isfinite(outputs)).any():
+            row, column = np.argwhere(bad)[0]
+            name = self.system.model.outputs[column]
+            raise InputError(f"{name} is not finite at t = {times[row]:g}. Fix its definition.")
         scale = self.noise.scale(self.system.model, times, outputs)
         key = draws.stream_key(self.seed, _TRIALS, self.samples)
         return Source(self.noise.sampler, key, times, outputs, inputs, scale)
@@ -130,6 +139,7 @@ class Scenario:
         scale, start_known = self.source.scale, False
         if (refinement := getattr(estimator, "refinement", None)) is not None:
             known = ~np.isnan(refinement.known_starts(self.system.model, 1))
+            known = known[..., [name in self._free_start for name in self.system.model.states]]
             start_known = bool(known.all())
             if refinement.fixed or (known.any() and not start_known):
                 return None  # it knows more than one bound assumes, and less than the other
@@ -156,6 +166,13 @@ class Scenario:
         found = json.loads(self._remembered(_bound, *arguments).item())
         return found | {"proved_slope": slope if scheduled else None}
 
+    @property
+    def _free_start(self) -> dict[str, float]:
+        """The true start of each state that has no initial condition."""
+        model = self.system.model
+        pairs = zip(model.states, self.system.start, strict=True)
+        return {name: value for name, value in pairs if name not in model.given_states}
+
     def _build(self, method: Method) -> Estimator:
         if isinstance(method.kind, Estimator):
             return method.kind
@@ -166,9 +183,8 @@ class Scenario:
             if settings.pop("start_known", False):
                 if settings.keys() & {"start", "start_time"}:
                     raise InputError("start_known supplies the start. Remove start and start_time.")
-                states = self.system.model.states
-                settings["start"] = dict(zip(states, self.system.start, strict=True))
-                settings["start_time"] = 0.0
+                if self._free_start:
+                    settings |= {"start": self._free_start, "start_time": 0.0}
             return Refined(first=self._build(method.first), refinement=method.kind(**settings))
         for key in SCHEDULED if method.kind in BY_NAME.values() else ():
             if isinstance(value := settings.get(key), Formula):

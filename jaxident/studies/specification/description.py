@@ -135,6 +135,7 @@ def _fields(value: Any) -> dict[str, Any]:
 def system_table(system: System) -> dict[str, Any]:
     """The system, as the `[system]` table of a TOML file gives it."""
     model = system.model
+    measured = {} if model.outputs == model.variables else {"measured": list(model.outputs)}
     return {
         "equation": model.text or model,
         "parameters": dict(zip(model.parameters, system.params, strict=True)),
@@ -142,4 +143,5 @@ def system_table(system: System) -> dict[str, Any]:
         "duration": system.duration,
         "inputs": dict(zip(model.inputs, map(str, system.inputs), strict=True)),
         "stiff": system.stiff,
+        **measured,
     }

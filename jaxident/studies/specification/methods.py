@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from jaxident.errors import InputError, unknown_name
-from jaxident.estimators import BY_NAME, Estimator
+from jaxident.estimators import BY_NAME, Estimator, WeakForm
 from jaxident.filters.checks import whole_number
 from jaxident.language.formula import Formula
+from jaxident.model import Model
 from jaxident.model.interpolation import check_interpolation
 from jaxident.numerics.checks import is_number
 
@@ -77,6 +78,18 @@ def expand(table: MethodTable) -> list[Method]:
         Method(kind, dict(zip(settings, values, strict=True)), first)
         for first, *values in itertools.product(firsts, *axes)
     ]
+
+
+def for_model(method: Method, model: Model) -> Method:
+    """`method`, if it takes `model`. The default is refinement wherever the weak form is not."""
+    if model.is_linear:
+        return method
+    first = method.first or method
+    if first.kind is WeakForm and not first.settings:
+        return method if method.first else expand(REFINED)[0]
+    if (first.kind if isinstance(first.kind, type) else type(first.kind)) in BY_NAME.values():
+        model.require_linear(f"The method {first.name}")
+    return method
 
 
 def has_paper_schedules(settings: Mapping[str, Any]) -> bool:

@@ -14,6 +14,7 @@ from jaxident.studies.specification.methods import (
     as_list,
     check_cell_count,
     expand,
+    for_model,
 )
 from jaxident.theory import Holder
 from jaxident.theory.checks import as_system
@@ -29,7 +30,9 @@ class Study:
 
     `system` is a `System` or a built-in's name. Each of `noise`, `samples` and `methods` is one
     value or a list. A method is a name, an `Estimator`, or a table such as
-    `{"name": "plug-in", "window": [50, 100], "ridge": 1.0}`, in which a list spans a grid.
+    `{"name": "plug-in", "window": [50, 100], "ridge": 1.0}`, in which a list spans a grid. For a
+    model that the weak form cannot take, the default is `"refined"`. `seed` decides the noise, and
+    `precision` is that of the trials.
 
     `sampling="auto"` draws the plug-in filter's outputs directly where that is exact;
     `"full"` draws every sample. `intervals` asks for standard errors and their coverage; left
@@ -65,6 +68,8 @@ class Study:
             _check_type("noise", noise, Noise, "a Noise, such as Noise(deviation=0.01)")
         _check_type("intervals", self.intervals, bool | None, "true or false")
         _check_type("holder", self.holder, Holder | None, "a Holder")
+        if self.holder is not None:
+            as_system(self.system).model.require_linear("The paper's bound (holder)")
         if not as_system(self.system).params:
             raise InputError("The system has no parameters, so there is nothing to estimate.")
         if sum(set(cast(tuple, self.samples))) > MAX_SAMPLES:
@@ -82,7 +87,7 @@ def scenarios(study: Study) -> list[tuple[Noise, int]]:
 def methods(study: Study) -> list[Method]:
     found: list[Method] = []
     for table in cast(tuple, study.methods):
-        found += expand(table)
+        found += [for_model(method, as_system(study.system).model) for method in expand(table)]
         check_cell_count(len(found))
     return found
 

@@ -118,7 +118,7 @@ def _system(value: Any) -> System:
     if isinstance(value, str):
         return System.named(value)
     needed = () if isinstance(value, Mapping) and "name" in value else _SYSTEM
-    table = _table("[system]", value, ["name", *_SYSTEM, "inputs", "stiff"], needed)
+    table = _table("[system]", value, ["name", *_SYSTEM, "inputs", "measured", "stiff"], needed)
     if "name" in table:
         table = _with_defaults(System.named(table.pop("name")), table)
     inputs, stiff = table.get("inputs", {}), table.get("stiff", False)
@@ -129,7 +129,8 @@ def _system(value: Any) -> System:
     if not isinstance(stiff, bool):
         raise InputError(f"stiff must be true or false, not {stiff!r}.")
     equation, parameters, start, duration = (table[key] for key in _SYSTEM)
-    return System(equation, parameters, start, duration, inputs=inputs, stiff=stiff)
+    options = {"inputs": inputs, "measured": table.get("measured"), "stiff": stiff}
+    return System(equation, parameters, start, duration, **options)
 
 
 def _with_defaults(system: System, changes: dict[str, Any]) -> dict[str, Any]:
@@ -138,7 +139,7 @@ def _with_defaults(system: System, changes: dict[str, Any]) -> dict[str, Any]:
         raise InputError("[system] has both name and equation. Keep one.")
     table = system_table(system)
     for key, value in changes.items():
-        both = isinstance(value, dict) and isinstance(table[key], dict)
+        both = isinstance(value, dict) and isinstance(table.get(key), dict)
         table[key] = table[key] | value if both else value
     return table
 

@@ -1,0 +1,77 @@
+"""Studies of models that the filter methods cannot take."""
+
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+from scipy.integrate import odeint
+
+import jaxident as ji
+from jaxident.studies.execution.scenario import Scenario, true_trajectories
+from jaxident.studies.specification.description import specification
+from jaxident.studies.specification.study import methods
+from jaxident.studies.specification.toml_file import parse_study
+
+DOSE = ji.read_study("michaelis-menten")
+
+
+def blood_level(params, times):
+    ka, vmax, km, volume = params
+
+    def rates(amounts, _):
+        gut, level = amounts[0], amounts[1] / volume
+        return -ka * gut, ka * gut - vmax * level / (km + level)
+
+    return odeint(rates, [900, 0], np.r_[0, times], rtol=1e-12, atol=1e-12)[1:, 1] / volume
+
+
+def test_the_source_and_the_bound_are_those_of_the_measured_output():
+    system, params = DOSE.system, np.array(DOSE.system.params)
+    truth = true_trajectories(system, [96], None)[96]
+    scenario = Scenario(system, DOSE.noise[0], truth, 0, None, None)
+    np.testing.assert_allclose(scenario.source.outputs.T, [blood_level(params, truth.times)], 1e-7)
+    assert scenario.pilot.outputs.shape == (96, 1)
+    slopes = np.array(
+        [
+            (blood_level(params + move, truth.times) - blood_level(params - move, truth.times))
+            / (2 * move.sum())
+            for move in 1e-4 * np.diag(params)
+        ]
+    )
+    expected = 0.2 * np.sqrt(np.diag(np.linalg.inv(slopes @ slopes.T)))
+    np.testing.assert_allclose(scenario.cramer_rao(ji.Refined()), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["weak-form", {"name": "weak-form"}, "refined"])
+def test_the_default_is_refinement(method):
+    study = dataclasses.replace(DOSE, methods=method)
+    assert [each.name for each in methods(study)] == ["refined"]
+    assert specification(study).data == specification(DOSE).data
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"methods": {"name": "plug-in", "window": 10}},
+        {"methods": {"name": "plug-in", "window": "paper"}},
+        {"methods": ji.PlugIn(window=10)},
+        {"methods": {"name": "refined", "first": "instrumental"}},
+        {"holder": ji.theory.Holder(constant=1)},
+    ],
+)
+def test_what_needs_linearity_says_so_at_once(changes):
+    with pytest.raises(ji.InputError, match=r"linear in their parameters.*default method"):
+        dataclasses.replace(DOSE, **changes)
+
+
+def test_measured_is_described_only_where_it_changes_the_outputs():
+    def described(line):
+        text = f"samples = 9\n[noise]\nratio = 0.1\n[system]\nname = 'lorenz'\n{line}"
+        return specification(parse_study(text.encode())).text
+
+    assert described("measured = ['x', 'y', 'z']") == described("")
+    assert "measured" not in described("")
+    assert json.loads(described("measured = ['x']"))["system"]["measured"] == ["x"]
+    with pytest.raises(ji.InputError, match="measured must list names"):
+        described("measured = { x = 1 }")
