@@ -1,7 +1,8 @@
 """Trajectories of a model, by diffrax."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -55,7 +56,8 @@ def simulate(
 
     `stiff` swaps the explicit Tsitouras 5(4) solver for the implicit Kvaerno 5(4). `tolerance` is
     relative and defaults to 1e-11 in float64. After `max_steps` the status is `DIVERGED`. Use
-    `forward_mode` under `jacfwd`, and leave it off under `grad`.
+    `forward_mode` under `jacfwd`, and leave it off under `grad`. Derivatives miss the shift of a
+    jump's time, unless it is that of an interpolated input.
     """
     import diffrax  # slow to import, and many runs never solve
 
@@ -86,11 +88,9 @@ def simulate(
     # size, so that signals in very small units are solved as well as any.
     size = jax.lax.stop_gradient(jnp.abs(start[jnp.array(model.output_indices)]).max())
     floor = tolerance * 1e-3 * jnp.where(size > 0, jnp.minimum(size, 1), 1e-6)
-    controller: Any = ResolvingController(
-        diffrax.PIDController(rtol=tolerance, atol=floor),
-        field,
-        _probes(times - origin) if _is_forced(model) else None,
-    )
+    probes = _probes(times - origin) if _is_forced(model) else None
+    controller: Any = diffrax.PIDController(rtol=tolerance, atol=floor)
+    controller = cast(Any, ResolvingController)(controller, field, probes)
     if sampled is not None:
         # An interpolated input is not smooth at its samples, so steps must end there.
         pairs = zip(model.signals, model.delays(params), strict=True)
@@ -114,12 +114,14 @@ def simulate(
     )
     states = jnp.asarray(solution.ys)
     reached = jnp.isfinite(states).all(axis=1, keepdims=True)
-    outputs = jax.vmap(lambda x, t: model.observe(params, x, signals(params, t), t))(states, times)
+    read = jax.vmap(partial(signals, params))(times)
+    outputs = jax.vmap(model.observe, (None, 0, 0, 0))(params, states, read, times)
     status = first_failure(
         ((solution.result != diffrax.RESULTS.successful) | ~reached.all(), Status.DIVERGED),
         (~jnp.isfinite(outputs).all(), Status.NON_FINITE),
     )
-    return Trajectory(*(jnp.where(reached, part, jnp.nan) for part in (states, outputs)), status)
+    states, outputs = (jnp.where(reached, part, jnp.nan) for part in (states, outputs))
+    return Trajectory(states, outputs, status)
 
 
 def read_signals(
@@ -162,7 +164,8 @@ def _probes(elapsed: Float[Array, " samples"]) -> Array:
     if len(elapsed) > 4 * _PROBES:
         return elapsed
     even = elapsed[-1] * np.linspace(0, 1, _PROBES + 1, dtype=elapsed.dtype)
-    return jnp.sort(jnp.concatenate([elapsed, even]))
+    # The compiler would take seconds to sort constant times itself.
+    return jnp.sort(jax.lax.optimization_barrier(jnp.concatenate([elapsed, even])))
 
 
 def _check_shapes(model: Model, params: Array, start: Array, inputs: object) -> None:

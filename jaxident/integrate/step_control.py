@@ -6,6 +6,7 @@ If a polynomial through a few nodes of the step does not reproduce those reading
 taken again, to end at the worst of them. Steps that resolve the forcing are left as they are.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -44,11 +45,11 @@ class ResolvingController(diffrax.AbstractAdaptiveStepSizeController):
         return self.inner.atol
 
     @property
-    def norm(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def norm(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.inner.norm
 
     def wrap(self, direction: Any) -> "ResolvingController":
-        return ResolvingController(self.inner.wrap(direction), self.rates, self.probes, direction)
+        return dataclasses.replace(self, inner=self.inner.wrap(direction), direction=direction)
 
     def init(self, *arguments: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         end, state = self.inner.init(*arguments)

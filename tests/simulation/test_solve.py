@@ -114,6 +114,14 @@ def test_observations_hidden_states_and_initial_conditions_match_the_closed_form
         ji.System("x' = a*x; x(1) = 2", [1], [2], 1)
 
 
+@pytest.mark.parametrize("rate", ["-a/x", "a/(t - 1.01)"])
+def test_the_shortest_steps_do_not_cross_a_singularity(rate):
+    model = ji.Model.parse(f"x' = {rate}")
+    solved = ji.simulate(model, np.ones(1), np.ones(1), np.linspace(0, 2, 5), max_steps=50_000)
+    assert solved.status == ji.Status.DIVERGED
+    assert np.isnan(solved.outputs[-1, 0])
+
+
 def test_a_tank_runs_dry_from_a_condition_before_the_first_sample():
     model, t = ji.Model.parse("h' = -k*sqrt(h); h(-1) = h0"), np.linspace(0, 5, 11)
     solved = ji.simulate(model, np.array([1.0, 4]), np.full(1, np.nan), t)
