@@ -2,15 +2,13 @@
 
 import argparse
 from functools import partial
-from statistics import median
 
-import jax
 import numpy as np
 
 import jaxident as ji
 from experiments.baselines import scipy_michaelis_menten as baseline
-from experiments.output import print_table
 from experiments.speed.filter import seconds
+from experiments.speed.refine import compare_trials
 
 
 def main() -> None:
@@ -31,15 +29,7 @@ def main() -> None:
         "jaxident, one thread": (partial(ours, threads=1), options.trials),
     }
     first = seconds(ours)
-    rounds = [
-        [seconds(run) / trials for run, trials in cases.values()] for _ in range(options.repeats)
-    ]
-    each = [median(column) for column in zip(*rounds, strict=True)]
-    rows = [
-        [name, f"{1e3 * s:.3f}", f"{each[0] / s:.0f}x"] for name, s in zip(cases, each, strict=True)
-    ]
-    print(f"Devices: {jax.local_devices()}\n")
-    print_table(["After compilation", "ms a trial", "Gain"], rows)
+    each = compare_trials(cases, options.repeats)
     print(
         f"\njaxident's times include drawing the noise and fitting a pilot record with no guess. "
         f"Compilation took {first - each[1] * options.trials:.1f} s.\n\n{ours()}"

@@ -1,8 +1,10 @@
 """Two-step maximum likelihood and the default method beside SciPy, on any device JAX finds."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 from statistics import median
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +17,18 @@ from experiments.speed.processes import run_python
 
 STUDY = "van-der-pol-refined"
 DEFAULT = ji.Study("van-der-pol", noise=ji.Noise(deviation=0.01), samples=10_000)
+
+
+def compare_trials(cases: dict[str, tuple[Callable[[], Any], int]], repeats: int) -> list[float]:
+    """Print and return the seconds a trial of each run, which comes with its count of trials."""
+    rounds = [[seconds(run) / trials for run, trials in cases.values()] for _ in range(repeats)]
+    each = [median(column) for column in zip(*rounds, strict=True)]
+    rows = [
+        [name, f"{1e3 * s:.3f}", f"{each[0] / s:.0f}x"] for name, s in zip(cases, each, strict=True)
+    ]
+    print(f"Devices: {jax.local_devices()}\n")
+    print_table(["After compilation", "ms a trial", "Gain"], rows)
+    return each
 
 
 def main() -> None:
@@ -43,15 +57,7 @@ def main() -> None:
         "jaxident, the default method": (partial(ours, DEFAULT), options.trials),
     }
     first, default_first = seconds(ours), seconds(partial(ours, DEFAULT))
-    rounds = [
-        [seconds(run) / trials for run, trials in cases.values()] for _ in range(options.repeats)
-    ]
-    each = [median(column) for column in zip(*rounds, strict=True)]
-    rows = [
-        [name, f"{1e3 * s:.3f}", f"{each[0] / s:.0f}x"] for name, s in zip(cases, each, strict=True)
-    ]
-    print(f"Devices: {jax.local_devices()}\n")
-    print_table(["After compilation", "ms a trial", "Gain"], rows)
+    each = compare_trials(cases, options.repeats)
     print(
         f"\njaxident's times include drawing the noise and tuning on a pilot record. Compilation "
         f"took {first - each[1] * options.trials:.1f} s, and for the default method "
