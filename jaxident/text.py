@@ -21,6 +21,10 @@ def paragraph(label: str, text: str) -> list[str]:
     return labelled(label, lines)
 
 
+def listing(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

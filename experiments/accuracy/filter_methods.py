@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 import jaxident as ji
 from experiments.problems import INSTRUMENTAL, PROBLEMS, Problem
 from jaxident.estimators import BY_NAME
-from jaxident.model.columns import to_record
+from jaxident.model.columns import to_samples
 from jaxident.numerics.compilation import on_host
 
 METHODS = ["plug-in", "local-polynomial", "bias-corrected", "instrumental"]
@@ -36,7 +36,7 @@ def measure(problem: Problem, names: list[str], trials: int, ratio: float | None
     deviation = problem.deviation(clean, ratio)
 
     def record(number: int) -> ji.Record:
-        return to_record(model, problem.noisy(clean, deviation, number))
+        return to_samples(model, problem.noisy(clean, deviation, number)).samples.record
 
     rows = []
     for name in names:

@@ -11,8 +11,9 @@ from typer import Option
 from jaxident import fitting
 from jaxident.cli import fit_arguments as parse
 from jaxident.cli.output import print_json, print_message
+from jaxident.errors import InputError
 from jaxident.fitting.derived import parse_derived
-from jaxident.fitting.options import parameters_named_as_columns, split_fixed
+from jaxident.fitting.options import parameters_named_as_columns, parse_with_fixed
 from jaxident.fitting.summary import summarise
 from jaxident.readers import read_records
 from jaxident.reports import fit_report
@@ -28,7 +29,7 @@ def _option(flag: str, value: str, text: str) -> Any:
 def fit(
     *,
     files: Annotated[Texts, typer.Argument(metavar="FILE", help="The measurements.")] = None,
-    equation: Annotated[str, typer.Argument(metavar="EQUATION", help="In quotes, with primes.")],
+    equation: Annotated[str, typer.Argument(metavar="EQUATION", help="In quotes, or @FILE.")],
     column: Annotated[
         Texts,
         _option("--column", "x=COL", "A signal's column: a name, a number from 1, or a formula."),
@@ -40,12 +41,28 @@ def fit(
     stop: Annotated[Text, _option("--to", "T1", "Leave out later times.")] = None,
     refine: Annotated[bool, Option("--refine", help="Go on to maximum likelihood.")] = False,
     likelihood: Annotated[
-        Text, _option("--likelihood", "LAW", "Refine with gaussian, student-t or log-normal noise.")
+        Text,
+        _option("--likelihood", "NAME", "Refine with gaussian, student-t or log-normal noise."),
     ] = None,
     fix: Annotated[Texts, _option("--fix", "k=VALUE", "Hold a parameter at a value.")] = None,
     bound: Annotated[
         Texts, _option("--bound", "k=LOW:HIGH", "Refine within bounds; either may be left open.")
     ] = None,
+    guess: Annotated[
+        Texts, _option("--guess", "k=VALUE", "A hint for the search; never needed.")
+    ] = None,
+    each: Annotated[
+        Texts, _option("--each", "k", "Give each record its own value of a parameter.")
+    ] = None,
+    sigma: Annotated[
+        Texts, _option("--sigma", "y=COL", "Known standard deviations: a column or a number.")
+    ] = None,
+    budget: Annotated[
+        int | None, _option("--budget", "N", "The most starts that the search may try.")
+    ] = None,
+    profile: Annotated[
+        bool, Option("--profile", help="Find intervals from the profile likelihood.")
+    ] = False,
     derive: Annotated[
         Texts, _option("--derive", "M=1/b", "Also report a formula of the parameters.")
     ] = None,
@@ -86,7 +103,7 @@ def fit(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace those files.")] = False,
     as_json: Annotated[bool, Option("--json", help="Print the fit as JSON.")] = False,
 ) -> None:
-    """Fit an equation to measurements in text, xlsx, npy, npz or MATLAB files.
+    """Fit an equation to measurements in text, workbooks, or NumPy, MATLAB and other files.
 
     Several files are several records of one system. The form of each is detected; the options
     from --separator to --table settle what is ambiguous.
@@ -95,22 +112,29 @@ def fit(
     jaxident fit swing.csv "x'' = -k*x - c*x' + b" --column x=CH1 --out swing
     """
     files = parse.checked_files(files or [], equation)
-    fixed, derived = parse.fixed_values(fix), parse.pairs("--derive", derive, "M=1/b")
-    model, free, _ = split_fixed(equation, fixed)
+    equation = parse.equation_text(equation)
+    fixed, derived = parse.named_values("--fix", fix), parse.pairs("--derive", derive, "M=1/b")
+    model = parse_with_fixed(equation, fixed)[0]
     parse_derived(derived, model)
-    columns, time = parse.signal_columns(model, column, time)
+    columns, optional, time = parse.signal_columns(model, column, time)
+    known, sigma_columns = parse.sigma_columns(sigma)
     settings = {"window": window, "degree": degree, "ridge": parse.number("--ridge", ridge)}
     choices: dict[str, Any] = {
         "method": parse.estimator(method, settings),
         "refine": parse.refinement(refine, likelihood),
         "bounds": parse.bounds(bound) or None,
+        "guess": parse.named_values("--guess", guess) or None,
+        "each": parse.names(each),
+        "sigma": known or None,
+        "budget": budget,
     }
     if out is not None:
         fit_report.check_folder(out, files, overwrite)
 
     tables = read_records(
         files,
-        columns,
+        columns | sigma_columns,
+        optional=optional,
         time=time,
         by=by,
         dt=parse.number("--dt", dt),
@@ -128,16 +152,25 @@ def fit(
     )
     reading = fit_report.describe_reading(tables)
     print(reading, end="\n\n", file=sys.stderr if as_json else sys.stdout, flush=True)
-    doubts = [f"{each.file}: {text}" for each in tables for text in each.warnings]
-    doubts += parameters_named_as_columns(free, dict.fromkeys(["t", *tables[0].unused]))
-    for text in doubts:
+    read_warnings = [f"{each.file}: {text}" for each in tables for text in each.warnings]
+    unused = [name for name in tables[0].unused if name not in fixed]
+    read_warnings += parameters_named_as_columns(model, dict.fromkeys(["t", *unused]))
+    if not any(name in table for table in tables for name in model.observables):
+        raise InputError(
+            f"Nothing is measured: no column is named {' or '.join(model.observables[:12])}. The "
+            f"unused columns are {', '.join(unused[:40]) or 'none'}; choose one with --column "
+            f"{model.observables[-1]}=COL."
+        )
+    for text in read_warnings:
         print_message("Warning", text)
 
     kind = cast(Any, interpolation)
     found = fitting.fit(
         equation, tables, fixed=fixed, derived=derived, interpolation=kind, **choices
     )
-    result = dataclasses.replace(found, warnings=doubts + found.warnings)
+    result = dataclasses.replace(found, warnings=read_warnings + found.warnings, by=by)
+    if profile and found.starts:
+        result = result.profile(tables)
     if not as_json:
         print(summarise(result, warnings=False), flush=True)
     for text in found.warnings:

@@ -8,16 +8,17 @@ from typing import Any
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import BY_NAME, Estimator
+from jaxident.estimators.shooting.settings import Refinement
 from jaxident.language.expression import Number
-from jaxident.language.parser import parse_expression
+from jaxident.language.parser import MAX_LENGTH, parse_expression
 from jaxident.model import Model
 
 
 def checked_files(files: list[str], equation: str) -> list[str]:
-    if not files or ("=" not in equation and os.path.exists(equation)):
+    if not files or ("=" not in equation and equation[:1] != "@" and os.path.exists(equation)):
         raise InputError(
             "Give one or more files and then the equation, in quotes: "
-            "jaxident fit data.csv \"x'' = a*x + b*x'\"."
+            "jaxident fit data.csv \"x'' = a*x + b*x'\", or @model.txt for one in a file."
         )
     if "=" in files[1:]:
         raise InputError("The equation arrived in pieces. Put it in double quotes.")
@@ -52,8 +53,45 @@ def number(flag: str, text: str | None) -> float | None:
     return value.value
 
 
-def fixed_values(texts: Sequence[str] | None) -> dict[str, Any]:
-    return {name: number("--fix", text) for name, text in pairs("--fix", texts, "k=9.81").items()}
+def named_values(flag: str, texts: Sequence[str] | None) -> dict[str, Any]:
+    return {name: number(flag, text) for name, text in pairs(flag, texts, "k=9.81").items()}
+
+
+def equation_text(argument: str) -> str:
+    """`@model.txt` stands for that file's text."""
+    if not argument.startswith("@"):
+        return argument
+    path = os.path.expanduser(argument[1:])
+    try:
+        with open(path, "rb") as file:
+            content = file.read(8 * MAX_LENGTH)
+        return content.decode(
+            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        )
+    except UnicodeError:
+        raise InputError(f"{path} is not text. Save the equations as UTF-8.") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(
+            f"The equations in {path} cannot be read ({reason}). Check the path."
+        ) from None
+
+
+def names(texts: Sequence[str] | None) -> list[str]:
+    return [name.strip() for text in texts or () for name in text.split(",")]
+
+
+def sigma_columns(texts: Sequence[str] | None) -> tuple[dict[str, str | float], dict[str, str]]:
+    """`sigma` for `fit`, and the columns to read for it. A number is a value, not a column."""
+    sigma: dict[str, str | float] = {}
+    columns = {}
+    for name, text in pairs("--sigma", texts, "y=y_error").items():
+        try:
+            sigma[name] = number("--sigma", text) or 0.0
+        except InputError:
+            sigma[name] = key = f"sigma of {name}"
+            columns[key] = text
+    return sigma, columns
 
 
 def bounds(texts: Sequence[str] | None) -> dict[str, tuple[float | None, float | None]]:
@@ -73,10 +111,10 @@ def bounds(texts: Sequence[str] | None) -> dict[str, tuple[float | None, float |
 
 def signal_columns(
     model: Model, texts: Sequence[str] | None, time: str | None
-) -> tuple[dict[str, str | None], str | None]:
-    """The column of each signal, `None` for one that goes by its own name, and of the time."""
+) -> tuple[dict[str, str | None], list[str], str | None]:
+    """Each needed signal's column (`None` for its own name), the optional signals, and the time."""
     given = pairs("--column", texts, "x=CH1")
-    signals = (*model.outputs, *model.inputs)
+    signals = (*model.observables, *model.inputs)
     if "t" in given and time is not None:
         raise InputError("--column t and --time both name the time. Keep one.")
     time = given.pop("t", time)
@@ -88,7 +126,9 @@ def signal_columns(
             )
         if name not in signals:
             raise unknown_name("signal in --column:", name, signals)
-    return {name: given.get(name) for name in signals}, time
+    optional = [name for name in model.observables if name not in given]
+    optional = optional if len(model.observables) > 1 else []
+    return {name: given.get(name) for name in signals if name not in optional}, optional, time
 
 
 def estimator(name: str, settings: Mapping[str, Any]) -> Estimator:
@@ -103,6 +143,4 @@ def estimator(name: str, settings: Mapping[str, Any]) -> Estimator:
 def refinement(refine: bool, likelihood: Any) -> Any:
     if likelihood is None:
         return refine
-    from jaxident.likelihood import Refinement
-
     return Refinement(likelihood=likelihood)

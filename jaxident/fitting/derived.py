@@ -1,15 +1,14 @@
 """Quantities computed from the parameters, with their errors propagated to first order."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Float
 
 from jaxident.errors import InputError
-from jaxident.language.expression import FUNCTIONS
+from jaxident.language.calculus import derivative
+from jaxident.language.expression import FUNCTIONS, Name, evaluate, substitute
 from jaxident.language.formula import Formula
 from jaxident.model import Model
 
@@ -22,18 +21,22 @@ class Quantity(NamedTuple):
     stderr: float
 
 
-def parse_derived(derived: Mapping[str, str] | None, model: Model) -> dict[str, Formula]:
-    """Each formula may use the parameters and the quantities defined before it."""
+def parse_derived(
+    derived: Mapping[str, str] | None, model: Model, each: Collection[str] = ()
+) -> dict[str, Formula]:
+    """Each formula may use the shared parameters and the quantities defined before it."""
     if derived is not None and not isinstance(derived, Mapping):
         raise InputError(f'derived maps names to formulas, as in {{"M": "1/b"}}, not {derived!r}.')
-    taken = {"t", "pi", *FUNCTIONS, *model.parameters, *model.outputs, *model.inputs}
+    taken = {"t", "pi", *FUNCTIONS, *model.parameters, *model.observables, *model.inputs}
     formulas: dict[str, Formula] = {}
     for name, text in (derived or {}).items():
         if not isinstance(name, str) or not name.isidentifier():
             raise InputError(f"{name!r} cannot name a derived quantity. Use letters and digits.")
         if name in taken:
             raise InputError(f"{name} is already in use. Give the derived quantity another name.")
-        formulas[name] = Formula.parse(text, [*model.parameters, *formulas])
+        formulas[name] = Formula.parse(
+            text, [*(p for p in model.parameters if p not in each), *formulas]
+        )
     return formulas
 
 
@@ -44,34 +47,30 @@ def propagate(
 ) -> tuple[dict[str, Quantity], list[str]]:
     """The quantities, and a warning for each whose error a tangent does not describe."""
 
-    def evaluate(point: Float[ArrayLike, " parameters"]) -> Float[Array, " derived"]:
-        values = dict(zip(params, jnp.asarray(point), strict=True))
-        for name, formula in formulas.items():
-            values[name] = formula(values)
-        return jnp.stack([values[name] for name in formulas])
-
     quantities, warnings = {}, []
     if not formulas:
         return quantities, warnings
     centre = np.array(list(params.values()), float)
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        estimates, slopes = np.asarray(evaluate(centre)), np.asarray(jax.jacfwd(evaluate)(centre))
-        for row, name in enumerate(formulas):
+    symbols, expanded = [Name(name) for name in params], {}
+    for name, formula in formulas.items():
+        expanded[Name(name)] = node = substitute(formula.expression, expanded)
+        values = dict(zip(symbols, centre, strict=True))
+        slopes = np.array([evaluate(derivative(node, symbol), values) for symbol in symbols], float)
+        with np.errstate(all="ignore"):
             # An undetermined parameter must not spoil the quantities that do not use it.
-            used = (slopes[row] != 0) & (np.diagonal(covariance) != 0)
+            used = (slopes != 0) & (np.diagonal(covariance) != 0)
             pull = np.zeros_like(centre)
-            pull[used] = covariance[np.ix_(used, used)] @ slopes[row, used]
-            stderr = np.sqrt(np.abs(pull[used] @ slopes[row, used]))
-            quantity = Quantity(float(estimates[row]), float(stderr))
-            reach = np.nan_to_num(2 * pull / stderr)
-            ends = [float(evaluate(centre + side * reach)[row]) for side in (-1, 1)]
-            quantities[name] = quantity
+            pull[used] = covariance[np.ix_(used, used)] @ slopes[used]
+            stderr = np.sqrt(np.abs(pull[used] @ slopes[used]))
+            sides = [centre + side * np.nan_to_num(2 * pull / stderr) for side in (-1, 1)]
+            ends = [float(evaluate(node, dict(zip(symbols, at, strict=True)))) for at in sides]
+            quantities[name] = Quantity(float(evaluate(node, values)), float(stderr))
             if np.isfinite(centre).all():
-                warnings += _doubts(name, quantity, ends)
+                warnings += _bend_warnings(name, quantities[name], ends)
     return quantities, warnings
 
 
-def _doubts(name: str, quantity: Quantity, ends: list[float]) -> list[str]:
+def _bend_warnings(name: str, quantity: Quantity, ends: list[float]) -> list[str]:
     estimate, stderr = quantity
     if not np.isfinite(estimate):
         return [f"{name} is not finite at the fitted parameters. Check its formula and its signs."]

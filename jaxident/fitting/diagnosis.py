@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxident.estimators.weak_form.right_sides import right_sides
 from jaxident.model import Model, Record
+from jaxident.text import listing
 
 _PROBES = 512  # samples at a time; one such batch settles nearly every fit
 _ROUNDING = 1e-12
@@ -33,14 +34,10 @@ class Dependence(NamedTuple):
             )
         relation = "proportional" if len(self.multiples) == 1 else "linearly dependent"
         return (
-            f"The data cannot separate {listed(self.parameters)}: their terms are {relation}. "
+            f"The data cannot separate {listing(self.parameters)}: their terms are {relation}. "
             f"{self.redundant} is shown as 0 and its effect is in the rest. Remove one of the "
             "terms, or fix its parameter."
         )
-
-
-def listed(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def dependent_terms(model: Model, record: Record) -> list[Dependence]:
@@ -74,7 +71,7 @@ def entangled_warning(
     if loose.sum() < 2:
         return []
     return [
-        f"The data barely separate {listed([names[int(i)] for i in free[loose]])}: a combination "
+        f"The data barely separate {listing([names[int(i)] for i in free[loose]])}: a combination "
         "of them is well determined, but not each alone, and their intervals are only rough. "
         "Remove or fix one, or add a record that covers other motion."
     ]

@@ -1,34 +1,34 @@
 """`fit`: from an equation and columns of samples to parameters."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import jax
 import numpy as np
 
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator, WeakForm
+from jaxident.estimators.shooting.settings import Bounds, Refinement
+from jaxident.estimators.shooting.task import Task
 from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.diagnosis import dependent_terms, entangled_warning
 from jaxident.fitting.options import (
+    Request,
     check_enough_samples,
-    choose_interpolation,
-    choose_method,
-    choose_refinement,
+    check_request,
     parameters_named_as_columns,
-    split_fixed,
-    without,
+    restricted,
 )
 from jaxident.fitting.result import Fit
 from jaxident.fitting.steps import stepped_input_warnings
-from jaxident.model import Estimate, Model, Record, Status
-from jaxident.model.columns import to_record
+from jaxident.likelihood.maximum import as_start, first_step, maximise, searches
+from jaxident.model import Estimate, Model, Status
+from jaxident.model.columns import Sigma, to_samples
 from jaxident.model.interpolation import Interpolation
 from jaxident.model.model import fix
-
-if TYPE_CHECKING:
-    from jaxident.likelihood import Refinement
+from jaxident.model.parameters import listed_names
+from jaxident.numerics.compilation import float64_on_cpu
+from jaxident.progress import progress
 
 
 def fit(
@@ -36,96 +36,187 @@ def fit(
     data: Any,
     *,
     method: Estimator | str | None = None,
-    refine: "bool | Refinement" = False,
+    refine: bool | Refinement = False,
     fixed: Mapping[str, float] | None = None,
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    bounds: Bounds | None = None,
     derived: Mapping[str, str] | None = None,
     interpolation: Interpolation = "cubic",
+    guess: Mapping[str, float] | None = None,
+    by: str | None = None,
+    each: str | Sequence[str] = (),
+    sigma: Sigma = None,
+    budget: int | None = None,
 ) -> Fit:
-    """Estimate the parameters of `equation` from `data`, with no starting guess.
+    """Estimate the parameters of `equation`, a text or a `Model`, from `data`, with no guess.
 
-    `data` maps `"t"`, each output and each input to a column, with NaN where a sample is missing.
-    A DataFrame will do, and a list of either is several records that share the parameters.
+    `data` maps `"t"`, each input and whatever is measured to a column, with NaN where a sample is
+    missing. A DataFrame will do. A list of either is several records, and so is a long table whose
+    column `by` names each row's record. Records share the parameters, except those in `each`.
+    `sigma` maps an output to its known standard deviation: a number or a column's name.
+    `interpolation` says what the inputs do between samples: `"hold"`, `"linear"` or `"cubic"`.
 
-    `method` is an estimator or its name; the default, `WeakForm()`, tunes itself. `refine` goes on
-    to maximum likelihood, and takes a `Refinement` for other than Gaussian noise. `fixed` holds
-    parameters at known values. `bounds` maps a name to `(low, high)` and implies `refine`.
-    `derived` names formulas of the parameters, such as `{"M": "1/b"}`. `interpolation` says what
-    the inputs do between samples: `"hold"`, `"linear"` or `"cubic"`.
+    An equation that is linear in its parameters and fully measured is fitted by `method`, an
+    estimator or its name; the default, `WeakForm()`, tunes itself. `refine` goes on to maximum
+    likelihood, and takes a `Refinement` for other than Gaussian noise. Any other model is always
+    fitted by maximum likelihood, after a search of at most `budget` starts, which `guess` may help
+    with values for any of the parameters.
+
+    `fixed` holds parameters at known values, and `bounds` maps a name to `(low, high)`. `derived`
+    names formulas of the parameters, such as `{"M": "1/b"}`. `bounds`, `each`, `sigma` and
+    repeated times imply `refine`.
 
     Bad input raises `InputError`. A fit that fails returns `ok` false, and says why in `warnings`.
     """
-    with jax.enable_x64(True):
-        model, free, fixed = split_fixed(equation, fixed)
-        parse_derived(derived, model)
-        interpolation = choose_interpolation(interpolation, method, refine)
-        method = choose_method(method, interpolation)
-        refinement = choose_refinement(free, refine, bounds, interpolation)
-        record = to_record(free, data)
-        check_enough_samples(free, record)
+    with float64_on_cpu(), progress("Fitting"):
+        settings = {"bounds": bounds, "guess": guess, "budget": budget}
+        request = check_request(
+            equation, data, method, refine, fixed, each, interpolation, settings
+        )
+        parse_derived(derived, request.model, request.each)
+        result = _fit(request, data, by, sigma)
+    return result.derive(derived)
 
-        relations = dependent_terms(free, record)
+
+def _fit(request: Request, data: Any, by: str | None, sigma: Sigma) -> Fit:
+    model, free, method, each = request.model, request.free, request.method, request.each
+    samples, labels, warnings = to_samples(free, data, by=by, sigma=sigma, unbroken=bool(each))
+    table = request.refinement.table(free, labels, each)
+    check_enough_samples(free, samples, table)
+    warnings += request.warnings + parameters_named_as_columns(free, data)
+    record, refinement = samples.record, request.refinement
+
+    relations = dependent_terms(free, record) if free.is_linear and not each else []
+    if relations:
         if len(relations) == len(free.parameters):
             raise InputError(" ".join(relation.warning for relation in relations))
         free = fix(free, {relation.redundant: 0.0 for relation in relations})
-        warnings = parameters_named_as_columns(free, data)
+        refinement = restricted(refinement, free)
+        table = refinement.table(free, labels)
         warnings += [relation.warning for relation in relations]
-        if interpolation == "cubic" and (refinement or isinstance(method, WeakForm)):
-            warnings += stepped_input_warnings(free, record)
+    replicated = type(method) is WeakForm and not samples.distinct.all()
+    refines = request.refines or bool(each or sigma) or replicated or searches(free, method)
+    if refinement.interpolation == "cubic" and (refines or isinstance(method, WeakForm)):
+        warnings += stepped_input_warnings(free, record)
 
-        method, estimate = method.tune_and_estimate(free, record)
-        name, settings = method.name, method.settings()
-        doubts = method.warnings(free, record, estimate)
-        if refinement is not None:
-            from jaxident.fitting.refinement import refine_fit
+    task, names = Task(free, samples, refinement, table), listed_names(free, each, labels)
+    method, estimate = first_step(method, task, record)
+    name, settings, more, extras = "search", {}, [], {}
+    if estimate is not None:
+        name, settings, more = (
+            method.name,
+            method.settings(),
+            method.warnings(free, record, estimate),
+        )
+    if refines or estimate is None:
+        found = maximise(task, None if estimate is None else as_start(task, estimate), names)
+        if "starts" in found.settings:
+            name, settings = "search", {}
+        name, settings = (
+            request.name or f"{name}, then maximum likelihood",
+            settings | found.settings,
+        )
+        if found.identified is None and estimate is not None and not each:
+            ignored = ", which ignores the bounds" * table.bounded
+            more += [f"{found.warnings[0]} The values shown are the first estimate's{ignored}."]
+            estimate = dataclasses.replace(estimate, status=found.estimate.status)
+        else:
+            estimate, more = found.estimate, found.warnings
+            extras = {"untidy": found.untidy, "alternatives": found.alternatives}
 
-            refinement = without(refinement, [relation.redundant for relation in relations])
-            estimate, chosen, later = refine_fit(free, record, estimate, refinement)
-            name, settings = f"{name}, then maximum likelihood", settings | chosen
-            doubts = later if estimate.ok else doubts + later
-        result = _to_fit(model, free, record, estimate, fixed)
-
-    covariance = result.covariance
+    result = _named(
+        model,
+        request,
+        task,
+        labels,
+        dict(zip(names, np.asarray(estimate.params).tolist(), strict=True)),
+        estimate,
+    )
     for undetermined in (key for relation in relations for key in relation.parameters):
-        index = model.parameters.index(undetermined)
-        covariance[index, :] = covariance[:, index] = 0
-        covariance[index, index] = np.inf
-    if not (result.ok or doubts):
-        doubts = [f"The fit failed: {Status(int(estimate.status)).message}."]
+        index = list(result.params).index(undetermined)
+        result.covariance[index, :] = result.covariance[:, index] = 0
+        result.covariance[index, index] = np.inf
+    if not (result.ok or more):
+        more = [f"The fit failed: {Status(int(estimate.status)).message}."]
+    if not extras.get("untidy"):
+        more += entangled_warning(
+            names, np.asarray(estimate.params), np.asarray(estimate.covariance)
+        )
     return dataclasses.replace(
         result,
         ok=result.ok and not relations,
-        warnings=warnings + doubts + result.warnings,
+        warnings=warnings + more,
         method=name,
         settings=settings,
-        interpolation=interpolation,
-    ).derive(derived)
+        refinement=request.refinement if refines else None,
+        by=by,
+        sigma=dict(sigma or {}),
+        **extras,
+    )
 
 
-def _to_fit(
-    model: Model, free: Model, record: Record, estimate: Estimate, fixed: dict[str, float]
+def _named(
+    model: Model,
+    request: Request,
+    task: Task,
+    labels: list[str],
+    values: dict[str, float],
+    estimate: Estimate,
 ) -> Fit:
-    """Put the estimate of the `free` parameters in its place among all of `model`'s."""
-    params, block = np.asarray(estimate.params), np.asarray(estimate.covariance)
-    values = fixed | dict(zip(free.parameters, params.tolist(), strict=True))
-    places = [model.parameters.index(name) for name in free.parameters]
-    covariance = np.zeros((len(model.parameters),) * 2)
-    covariance[np.ix_(places, places)] = block
-    firsts = [0] if record.first is None else np.flatnonzero(record.first)
-    starts = [] if estimate.states is None else np.asarray(estimate.states)[firsts].tolist()
-    noise = [] if estimate.noise is None else np.asarray(estimate.noise).tolist()
+    """Put the `values` that were estimated in their places among all of the model's parameters."""
+    samples, names = task.samples, listed_names(model, request.each, labels)
+    fixed = {
+        name: request.fixed.get(name, request.fixed.get(name.partition("[")[0])) for name in names
+    }
+    fixed = {name: value for name, value in fixed.items() if value is not None}
+    places = [names.index(name) for name in values]
+    covariance = np.zeros((len(names),) * 2)
+    covariance[np.ix_(places, places)] = estimate.covariance
+    starts, noise = [], [] if estimate.noise is None else np.asarray(estimate.noise).tolist()
+    if estimate.states is not None:
+        own = samples if len(estimate.states) == len(samples.times) else samples.merged
+        starts = np.asarray(estimate.states)[own.firsts].tolist()
+    log_likelihood = _log_likelihood(task, estimate)
+    unknowns = round((~task.table.fixed * task.table.share).sum()) + len(model.outputs)
+    unknowns -= 0 if samples.sigma is None else int(task.single.known.sum())
     return Fit(
         model=model,
-        params={name: values.get(name, 0.0) for name in model.parameters},
+        params={name: (values | fixed).get(name, 0.0) for name in names},
         covariance=covariance,
-        ok=int(estimate.status) == Status.OK and bool(np.isfinite(params).all()),
-        warnings=entangled_warning(free.parameters, params, block),
+        ok=int(estimate.status) == Status.OK and bool(np.isfinite(list(values.values())).all()),
+        warnings=[],
         method="",
         settings={},
-        samples=int((~np.isnan(np.asarray(record.outputs))).any(axis=1).sum()),
-        records=len(firsts),
+        samples=int((~np.isnan(samples.outputs)).any(axis=1).sum()),
+        records=len(labels),
         degrees_of_freedom=float(estimate.diagnostics.get("degrees_of_freedom", np.inf)),
         noise=dict(zip(model.outputs, noise, strict=False)),
         starts=[dict(zip(model.states, start, strict=True)) for start in starts],
-        fixed=tuple(name for name in model.parameters if name in fixed),
+        fixed=tuple(fixed),
+        interpolation=request.refinement.interpolation,
+        each=request.each,
+        labels=tuple(labels),
+        log_likelihood=log_likelihood,
+        aic=None if log_likelihood is None else 2 * (unknowns - log_likelihood),
     )
+
+
+def _log_likelihood(task: Task, estimate: Estimate) -> float | None:
+    """The weak form has one too where it found the equation exact: its curve is a trajectory."""
+    diagnostics = estimate.diagnostics
+    if "log_likelihood" in diagnostics:
+        return float(diagnostics["log_likelihood"])
+    exact = "equation_error" in diagnostics and not np.any(diagnostics["equation_error"])
+    if not (exact and estimate.ok and estimate.states is not None):
+        return None
+    total = 0.0
+    for measured, index in zip(task.samples.outputs.T, task.model.output_indices, strict=True):
+        seen = ~np.isnan(measured)
+        residuals = measured - np.asarray(estimate.states)[:, index]
+        residuals = residuals if seen.all() else residuals[seen]
+        with np.errstate(all="ignore"):
+            total -= (
+                len(residuals)
+                / 2
+                * (np.log(2 * np.pi * (residuals @ residuals) / len(residuals)) + 1)
+            )
+    return float(total) if np.isfinite(total) else None

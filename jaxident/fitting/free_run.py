@@ -1,157 +1,128 @@
-"""A fitted model, run freely over the times and inputs of one record."""
+"""A fitted model, run freely over one record. Its start is a fit with the parameters fixed."""
 
-import warnings
-from collections.abc import Callable
+import dataclasses
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jaxident.errors import InputError
+from jaxident.estimators.shooting.gauss_newton import Settings, blank, descend
+from jaxident.estimators.shooting.problem import Point
+from jaxident.estimators.shooting.rows import as_rows
+from jaxident.estimators.shooting.segments import cut
+from jaxident.estimators.shooting.task import Task
+from jaxident.integrate.accuracy import calibrate, refinements
+from jaxident.integrate.march import Path
 from jaxident.model import Model
-from jaxident.model.interpolation import Interpolant, Interpolation, interpolate
-from jaxident.numerics.compilation import on_host
+from jaxident.search.starts import Starts
 
 Vector = Float[np.ndarray, " n"]
-Outputs = Float[np.ndarray, "samples outputs"]
 
-_STEPS = 2_000_000  # the step is not halved beyond this many, unless the record has more samples
-_LEAST_HALVINGS = 3
+# Solvers have agreed when the outputs change by this share of their range; where jumps are
+# rounded, the error falls only as fast as their width.
+_AGREED, _AGREED_WITH_JUMPS = 1e-8, 1e-5
+_GROWTH = 3  # of the stretch that a start is fitted to
+_LOST = 0.5  # a misfit above this share of the outputs' spread means that the run has left them
+_CANDIDATES = 8  # starts of the hidden states
 
 
-class Solution(NamedTuple):
-    """`change` is what the last halving of the `step` did, as a share of the outputs' range."""
+class Run(NamedTuple):
+    """`change` is what the last refinement of the solver did, as a share of the states' range.
 
-    outputs: Outputs
-    step: float
+    `slopes` are the derivatives of the `outputs` along the start and then the parameters.
+    """
+
+    states: Float[np.ndarray, "times states"]
+    outputs: Float[np.ndarray, "times outputs"]
+    slopes: Float[np.ndarray, "times outputs unknowns"]
     change: float
 
 
-@dataclass
+@dataclass(frozen=True)
 class FreeRun:
-    """Host level: call it with float64 enabled.
+    """The `task` has one record, and its table fixes every parameter. Call it in float64."""
 
-    Runge–Kutta steps of a checked size are used here, because an adaptive solver stalls where
-    dry friction makes the motion stick. A system too stiff for them goes to SciPy's LSODA.
-    """
+    task: Task
 
-    model: Model
-    params: Vector
-    times: Vector
-    inputs: Float[np.ndarray, "samples inputs"]
-    interpolation: Interpolation
+    @np.errstate(all="ignore")
+    def solve(self, model: Model, start: Vector, times: Vector, *, given: bool = False) -> Run:
+        """Outputs of `model` at sorted `times`. A `given` start overrides initial conditions."""
+        problem, starts = self.task.single, np.arange(len(times)) == 0
+        rows = as_rows(times, starts, np.zeros((len(times), 1)), None, False)
+        segments = cut(starts)._replace(joined=np.array([given]))
+        problem = problem.replace(model=model, rows=rows, segments=segments)
+        begins = self.task.samples.times[:1] if given else self.task.origins
+        point = Point(np.append(start, self.task.table.low[0, len(start) :])[None], start[None])
+        agreed, change, states = _AGREED_WITH_JUMPS if model.switch_count else _AGREED, 0.0, None
+        path: Path | None = None
+        for path in refinements(
+            model, partial(problem.shoot_with, point, begins=begins), 10 * _AGREED
+        ):
+            before, states = states, np.where(np.isfinite(path.states[0]), path.states[0], np.nan)
+            if before is not None:
+                sizes = np.fmax.reduce(states, 1) - np.fmin.reduce(states, 1)
+                sizes += 1e-6 * np.fmax.reduce(np.abs(states), 1) + 1e-300
+                change = float(
+                    np.nan_to_num(np.fmax.reduce(np.abs(states - before), 1) / sizes).max()
+                )
+                if change <= 32 * agreed:  # the finer solver is that much better again
+                    break
+        assert path is not None
+        assert states is not None
+        outputs = np.where(np.isfinite(path.outputs[0]), path.outputs[0], np.nan)
+        return Run(states.T, outputs[0].T, outputs[1:].T, max(change, float(path.error.max())))
 
-    @cached_property
-    def _forcing(self) -> Interpolant:
-        """Padded to a power of two, so that records of like lengths share one compilation."""
-        count = len(self.times)
-        index = np.arange(max(256, 1 << (count - 1).bit_length()))
-        rows = np.minimum(index, count - 1)
-        first = (index == 0) | (index >= count)
-        times, inputs, first = jax.device_put((self.times[rows], self.inputs[rows], first))
-        return jax.device_put(on_host(interpolate)(times, inputs, self.interpolation, first))
+    @np.errstate(all="ignore")
+    def fit_start(self, count: int, known: list[Vector]) -> Vector:
+        """Least squares over a growing part of the first `count` samples, while the model follows.
 
-    def outputs(self, start: Vector, step: float, count: int) -> Outputs:
-        """At the first `count` times, and NaN from where the solution stops being finite."""
-        if self._is_stiff(step):
-            return self._implicit(start, count)
-        arrays = self.params, np.asarray(start, float), np.float64(step), np.int32(count)
-        marched = on_host(_march)(self.model, self._forcing, *jax.device_put(arrays))
-        return np.asarray(marched)[:count]
-
-    def solve(self, start: Vector, tolerance: float) -> Solution:
-        """Halve the step until that changes the outputs by less than `tolerance`."""
-        count, step = len(self.times), self._first_step(start)
-        outputs = self.outputs(start, step, count)
-        if self._is_stiff(step):
-            return Solution(outputs, step, 0.0)
-        change, halvings = np.inf, 0
-        while change > tolerance and not self._is_stiff(step / 2):
-            if halvings >= _LEAST_HALVINGS and self._duration / step > _STEPS / 2:
-                break
-            step, halvings, coarse = step / 2, halvings + 1, outputs
-            outputs = self.outputs(start, step, count)
-            with np.errstate(all="ignore"):
-                size = np.ptp(outputs, axis=0) + 1e-6 * np.abs(outputs).max(axis=0) + 1e-300
-                change = np.nan_to_num(np.abs(outputs - coarse).max(axis=0) / size, nan=1).max()
-        return Solution(outputs, step, float(change))
-
-    @property
-    def _duration(self) -> float:
-        return float(self.times[-1] - self.times[0])
-
-    def _is_stiff(self, step: float) -> bool:
-        return self._duration / step > 2**_LEAST_HALVINGS * max(_STEPS, 2 * len(self.times))
-
-    def _first_step(self, start: Vector) -> float:
-        arrays = jax.device_put((self.params, start, self.inputs[0], self.times[0]))
-        jacobian = on_host(_jacobian)(self.model, *arrays)
-        rate = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))).max()
-        # A little over the mean step, so that rounding does not give some intervals two.
-        return min(1.001 * self._duration / (len(self.times) - 1), 1 / max(rate, 1e-300))
-
-    def _implicit(self, start: Vector, count: int) -> Outputs:
-        from scipy.integrate import ODEintWarning, odeint
-
-        origin, elapsed = self.times[0], self.times[:count] - self.times[0]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ODEintWarning)  # a failure shows as NaN below
-            states, progress = odeint(
-                lambda state, t: np.asarray(self._rate(state, np.float64(origin + t))),
-                start,
-                elapsed,
-                rtol=1e-9,
-                atol=1e-12 * (np.abs(start).max() or 1e-3),
-                hmax=np.diff(elapsed).max(initial=0),  # so that no input is stepped over
-                mxstep=5000,
-                full_output=True,
+        `known` are starts worth trying, such as those of the fit.
+        """
+        task, model = self.task, self.task.model
+        states, unknown = len(model.states), ~task.table.fixed[0]
+        if not unknown.any():
+            return np.zeros(states)
+        seen = np.cumsum((~np.isnan(task.samples.outputs[:count])).sum(axis=1))
+        if not count or seen[-1] < unknown.sum():
+            raise InputError(
+                f"Too few samples of {', '.join(model.outputs)} to find the start state. Give "
+                "more, or give the state with start=."
             )
-        reached = np.logical_and.accumulate([True, *(progress["tcur"] >= elapsed[1:] * (1 - 1e-9))])
-        outputs = states[:, list(self.model.output_indices)]
-        return np.where(reached[:, None] & np.isfinite(outputs), outputs, np.nan)
+        horizon = int(np.searchsorted(seen, min(4 * unknown.sum() + 2, seen[-1]))) + 1
+        best, misfit, carried = None, np.inf, None
+        while True:
+            part = task.part(np.arange(len(task.samples.times)) < horizon)
+            values = _candidates(part, known)
+            values = values if carried is None else np.concatenate([carried, values])
+            problem = part.single.replace(spreads=task.single.spreads)
+            at = Point(values, values[..., :states])
+            leader = Point(values[0], values[0, :, :states])
+            solver = calibrate(model, partial(problem.shoot_with, leader), 1e-8)[0]
+            problem = problem.replace(solver=dataclasses.replace(solver, widths=solver.widths / 16))
+            found = descend(problem, blank(problem, at), Settings(30))
+            order = np.argsort(found.best.assessment.loss)
+            carried = found.point.values[order[:_CANDIDATES]]
+            left = np.sqrt(np.max(found.best.assessment.variance[order[0]] / problem.spreads))
+            if best is not None and not left <= max(_LOST, 3 * misfit) and horizon > 30 * states:
+                return best
+            best, misfit = carried[0, 0, :states], left
+            if horizon == count:
+                return best
+            horizon = min(_GROWTH * horizon, count)
 
-    @cached_property
-    def _rate(self) -> Callable[[Vector, np.float64], Array]:
-        params, forcing = jnp.asarray(self.params), self._forcing
-        return jax.jit(lambda state, t: self.model.vector_field(params, state, forcing(t), t))
 
-
-def _jacobian(model: Model, params: Array, state: Array, inputs: Array, t: Array) -> Array:
-    return jax.jacfwd(model.vector_field, argnums=1)(params, state, inputs, t)
-
-
-def _march(
-    model: Model, forcing: Interpolant, params: Array, start: Array, step: Array, count: Array
-) -> Float[Array, "padded outputs"]:
-    times, shown = forcing.times, jnp.array(model.output_indices)
-
-    def across(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        index, state, outputs = carry
-        span = times[index + 1] - times[index]
-        steps = jnp.ceil(span / step).astype(jnp.int32)
-        h = span / steps
-
-        def rate(offset: Array, state: Array) -> Array:
-            t = times[index] + offset
-            return model.vector_field(params, state, forcing.after(index, t), t)
-
-        def advance(number: Array, state: Array) -> Array:
-            a = rate(number * h, state)
-            b = rate((number + 0.5) * h, state + h / 2 * a)
-            c = rate((number + 0.5) * h, state + h / 2 * b)
-            d = rate((number + 1) * h, state + h * c)
-            return state + h / 6 * (a + 2 * (b + c) + d)
-
-        state = jax.lax.fori_loop(0, steps, advance, state)
-        return index + 1, state, outputs.at[index + 1].set(state[shown])
-
-    outputs = jnp.full((len(times), len(shown)), jnp.nan).at[0].set(start[shown])
-    *_, outputs = jax.lax.while_loop(
-        lambda carry: (carry[0] + 1 < count) & jnp.isfinite(carry[1]).all(),
-        across,
-        (jnp.int32(0), start, outputs),
-    )
-    return jnp.where(jnp.isfinite(outputs), outputs, jnp.nan)
+def _candidates(task: Task, known: list[Vector]) -> Float[np.ndarray, "lanes 1 unknowns"]:
+    """What the data show of the start, with the rest from `known` starts and from draws."""
+    starts, table = Starts(task, task.rows), task.table
+    states = len(task.model.states)
+    values = np.repeat(np.where(table.fixed, table.low, 0)[None], max(len(known), 1), axis=0)
+    values[: len(known), 0, :states] = np.reshape(known, (-1, states))
+    shown = starts.as_states(starts.opening, values)
+    values[..., :states] = np.where(np.isnan(shown), values[..., :states], shown)
+    if not np.isnan(shown).any():
+        return np.clip(values[:1], table.low, table.high)
+    drawn = starts.draw(np.random.default_rng(0), _CANDIDATES)[0]
+    return np.clip(np.concatenate([values, drawn])[:_CANDIDATES], table.low, table.high)

@@ -1,49 +1,102 @@
 """Checks on the arguments of a fit, made before any work is done."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import BY_NAME, Estimator, WeakForm
-from jaxident.model import Model, Record, as_model
-from jaxident.model.columns import as_tables, column_names
+from jaxident.estimators.shooting.settings import Refinement
+from jaxident.language.expression import Name, names, to_text
+from jaxident.likelihood import Refined
+from jaxident.model import Model, as_model
+from jaxident.model.columns import as_tables, column_names, has_column, measured_in
 from jaxident.model.interpolation import Interpolation, check_interpolation
 from jaxident.model.model import fix
+from jaxident.model.parameters import Table
+from jaxident.model.samples import Samples
 from jaxident.numerics.checks import named_numbers
-
-if TYPE_CHECKING:
-    from jaxident.likelihood import Refinement
+from jaxident.text import listing
 
 
-def split_fixed(
+class Request(NamedTuple):
+    """`model` is reported and `free` is fitted. A linear one has the `fixed` values built in, and
+    for any other they are in the `refinement`. `name` is that of a method that has both steps."""
+
+    model: Model
+    free: Model
+    fixed: dict[str, float]
+    each: tuple[str, ...]
+    method: Estimator
+    refinement: Refinement
+    refines: bool
+    name: str | None
+    warnings: list[str]
+
+
+def check_request(
+    equation: str | Model,
+    data: Any,
+    method: Estimator | str | None,
+    refine: bool | Refinement,
+    fixed: Mapping[str, float] | None,
+    each: str | Sequence[str],
+    interpolation: Interpolation,
+    settings: Mapping[str, Any],
+) -> Request:
+    """`settings` are the arguments that a `Refinement` has too."""
+    model, values = parse_with_fixed(equation, fixed)
+    model, warnings = _without_idle(measured_in(model, data), data, values)
+    model, free, values = _split_fixed(model, values)
+    each = _own_parameters(each, free, values)
+    name, refines = None, refine is not None and refine is not False and refine is not np.False_
+    if isinstance(method, Refined):
+        refine = refine if isinstance(refine, Refinement) else method.refinement
+        name, method, refines = method.name, method.first, True
+    interpolation = choose_interpolation(interpolation, method, refine)
+    held = {key: value for key, value in values.items() if key.partition("[")[0] in free.parameters}
+    refinement = _merged(refine, {**settings, "fixed": held}, interpolation)
+    if refinement.guess:  # a hint for a value that is fixed does no harm
+        hints = {key: value for key, value in refinement.guess.items() if key not in (fixed or ())}
+        refinement = dataclasses.replace(refinement, guess=hints)
+    refines = refines or bool(refinement.bounds)
+    return Request(
+        model,
+        free,
+        values,
+        each,
+        _estimator(method, interpolation),
+        refinement,
+        refines,
+        name,
+        warnings,
+    )
+
+
+def parse_with_fixed(
     equation: str | Model, fixed: Mapping[str, float] | None
-) -> tuple[Model, Model, dict[str, float]]:
-    """The model to report, the model to fit, and the values that are in the first alone."""
+) -> tuple[Model, dict[str, float]]:
     if not isinstance(equation, str | Model):
         raise InputError(
             f"The equation must be text or a Model, not {type(equation).__name__}. The call is "
-            "fit(equation, data); wrap a feature function with Model.from_features."
+            "fit(equation, data); wrap a function with Model.from_functions."
         )
     if not isinstance(fixed, Mapping | None):
         raise InputError(f'fixed maps names to values, as in {{"k": -400}}, not {fixed!r}.')
-    names = list(fixed or {})
-    values = dict(zip(names, named_numbers("fixed value of", fixed or {}, names), strict=True))
+    keys = list(fixed or {})
+    values = dict(zip(keys, named_numbers("fixed value of", fixed or {}, keys), strict=True))
     model = as_model(equation, values)
-    if not model.is_linear and model.equations and values:
-        model, values = fix(model, values), {}
     for name in values:
-        if name not in model.parameters:
+        if str(name).partition("[")[0] not in model.parameters:
             raise unknown_name("parameter to fix", name, model.parameters)
-    free = fix(model, values)
-    if not free.parameters:
+    if set(model.parameters) <= set(values):
         raise InputError(
             "The equation has no free parameter, so there is nothing to fit. Write a name in "
             "place of each unknown number, as in \"x'' = a*x + b*x'\"."
         )
-    return model, free, values
+    return model, values
 
 
 def choose_interpolation(interpolation: Interpolation, *stages: Any) -> Interpolation:
@@ -57,7 +110,103 @@ def choose_interpolation(interpolation: Interpolation, *stages: Any) -> Interpol
     return given.pop() if given else "cubic"
 
 
-def choose_method(method: Estimator | str | None, interpolation: Interpolation) -> Estimator:
+def restricted(refinement: Refinement, model: Model) -> Refinement:
+    """The same settings for a model that has lost some parameters."""
+    known = (*model.parameters, *model.states)
+    options = {
+        key: getattr(refinement, key) or {} for key in ("bounds", "priors", "fixed", "guess")
+    }
+    kept = {key: {n: v for n, v in named.items() if n in known} for key, named in options.items()}
+    return dataclasses.replace(refinement, **kept)
+
+
+def check_enough_samples(model: Model, samples: Samples, table: Table) -> None:
+    """A record's own unknowns take as many of its values, whatever the method."""
+    counts = np.add.reduceat((~np.isnan(samples.outputs)).sum(axis=1), samples.firsts)
+    own, free = np.array(table.own), ~table.fixed
+    spare = np.maximum(counts - free[:, own].sum(axis=1), 0).sum()
+    needed = free[0, ~own].sum() + (2 if model.is_linear else 1) * len(model.outputs)
+    if spare < needed:
+        raise InputError(
+            f"Too few samples: {counts.sum()} measured values cannot determine "
+            f"{len(model.parameters)} parameter(s), the noise and the start of "
+            f"{'the' if len(counts) == 1 else 'each'} record. That takes at least {needed - spare} "
+            "more, and a useful fit takes many more."
+        )
+
+
+def parameters_named_as_columns(model: Model, data: Any) -> list[str]:
+    columns = column_names(as_tables(data)[0])
+    return [
+        f"{name} was fitted as a constant, though the data has a column of that name. "
+        f"To use the column as an input, write {name}(t)."
+        for name in model.parameters
+        if name in columns
+    ]
+
+
+def _without_idle(model: Model, data: Any, fixed: dict[str, float]) -> tuple[Model, list[str]]:
+    """Without the definitions that nothing measured uses, if they need a value or a column."""
+    if (equations := model.equations) is None or not equations.definitions:
+        return model, []
+    nodes = (
+        *equations.sides,
+        *equations.initial.values(),
+        *map(equations.observables.get, model.outputs),
+    )
+    used = {name for node in nodes if node for name in names(node)}
+    used |= {
+        n for name, signal in equations.signals.items() if name in used for n in names(signal.delay)
+    }
+    first = as_tables(data)[0]
+    wanting = {Name(name) for name in model.parameters if name not in fixed}
+    wanting |= {
+        n for n, signal in equations.signals.items() if not has_column(model, first, signal.input)
+    }
+    idle = [
+        name for name, node in equations.definitions.items() if set(names(node)) & (wanting - used)
+    ]
+    if not idle:
+        return model, []
+    lines = (
+        s.line
+        for s in equations.statements
+        if s.kind != "definition" or to_text(s.left) not in idle
+    )
+    smaller = as_model("; ".join(lines), fixed).measuring(model.outputs)
+    for name in set(model.parameters) - set(smaller.parameters):
+        fixed.pop(name, None)
+    return smaller, [
+        f"The data has no column for {listing(idle)}, and no equation uses it, so it was left out. "
+        "If it is measured, give its column that name."
+    ]
+
+
+def _split_fixed(model: Model, values: dict[str, float]) -> tuple[Model, Model, dict[str, float]]:
+    shared = {name: value for name, value in values.items() if name in model.parameters}
+    if not shared or (model.equations is None and not model.is_linear):
+        return model, model, values
+    free = fix(model, shared)
+    if not free.is_linear:
+        return model, model, values
+    if model.is_linear:
+        return model, free, values
+    # Fixing w makes a*sin(w*t) linear. Released programs find such values in the text alone.
+    return free, free, {name: value for name, value in values.items() if name not in shared}
+
+
+def _own_parameters(each: Any, model: Model, fixed: Mapping[str, float]) -> tuple[str, ...]:
+    each = [each] if isinstance(each, str) else each or []
+    if not isinstance(each, list | tuple | set):
+        raise InputError(f'each lists parameters, as in ["k"], not {each!r}.')
+    free = [name for name in model.parameters if name not in fixed]
+    for name in each:
+        if name not in free:
+            raise unknown_name("free parameter in each:", name, free)
+    return tuple(name for name in free if name in each)
+
+
+def _estimator(method: Estimator | str | None, interpolation: Interpolation) -> Estimator:
     if method is None:
         method = WeakForm.name
     if isinstance(method, str):
@@ -73,53 +222,16 @@ def choose_method(method: Estimator | str | None, interpolation: Interpolation) 
     return method
 
 
-def choose_refinement(
-    model: Model, refine: "bool | Refinement", bounds: Any, interpolation: Interpolation
-) -> "Refinement | None":
-    if isinstance(refine, bool | np.bool_ | None):
-        if not refine and not bounds:
-            return None
-        refine = True
-    from jaxident.fitting.refinement import as_refinement  # loads optax
-
-    refinement = as_refinement(refine, bounds, interpolation)
-    refinement.check_names(model)
-    return refinement
-
-
-def without(refinement: "Refinement", dropped: list[str]) -> "Refinement":
-    """The same settings for a model that has lost some parameters."""
-    if not dropped:
-        return refinement
-    options = {key: getattr(refinement, key) or {} for key in ("bounds", "priors", "fixed")}
-    kept = {
-        key: {name: value for name, value in named.items() if name not in dropped}
-        for key, named in options.items()
-    }
-    return dataclasses.replace(refinement, **kept)
-
-
-def check_enough_samples(model: Model, record: Record) -> None:
-    """Each record's start state takes as many values as it has entries, whatever the method."""
-    measured = ~np.isnan(np.asarray(record.outputs))
-    firsts = [0] if record.first is None else np.flatnonzero(record.first)
-    counts = np.array([np.count_nonzero(part) for part in np.split(measured, firsts[1:])])
-    spare = np.maximum(counts - sum(model.orders), 0).sum()
-    needed = len(model.parameters) + 2 * len(model.outputs)
-    if spare < needed:
+def _merged(refine: Any, settings: Mapping[str, Any], interpolation: Interpolation) -> Refinement:
+    """The `refine` argument, with the fit's own `settings` added."""
+    refinement = Refinement() if isinstance(refine, bool | np.bool_ | None) else refine
+    if not isinstance(refinement, Refinement):
         raise InputError(
-            f"Too few samples: {counts.sum()} measured values cannot determine "
-            f"{len(model.parameters)} parameter(s), the noise and the start of "
-            f"{'the' if len(firsts) == 1 else 'each'} record. That takes at least {needed - spare} "
-            "more, and a useful fit takes many more."
+            "refine must be True, False or settings such as "
+            f'Refinement(likelihood="student-t"), not {refine!r}.'
         )
-
-
-def parameters_named_as_columns(model: Model, data: Any) -> list[str]:
-    columns = column_names(as_tables(data)[0])
-    return [
-        f"{name} was fitted as a constant, though the data has a column of that name. "
-        f"To use the column as an input, write {name}(t)."
-        for name in model.parameters
-        if name in columns
-    ]
+    changes = {key: value for key, value in settings.items() if value is not None}
+    for key, value in changes.items():
+        if isinstance(value, Mapping):
+            changes[key] = {**(getattr(refinement, key) or {}), **value}
+    return dataclasses.replace(refinement, **changes, interpolation=interpolation)

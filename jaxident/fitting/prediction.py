@@ -4,97 +4,190 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
-import jax
 import numpy as np
+from jaxtyping import Float, Int
 
-from jaxident.errors import FitError, InputError
-from jaxident.fitting.free_run import FreeRun, Outputs, Vector
-from jaxident.fitting.start_state import estimate_start
-from jaxident.model.columns import as_tables, check_increasing, read_signals, read_times
+from jaxident.errors import FitError, InputError, unknown_name
+from jaxident.estimators.shooting.settings import Refinement
+from jaxident.estimators.shooting.task import Task
+from jaxident.fitting.free_run import FreeRun, Run, Vector
+from jaxident.model import Model
+from jaxident.model.columns import (
+    Part,
+    as_tables,
+    column_names,
+    has_column,
+    read_outputs,
+    read_signals,
+    read_times,
+    split_records,
+)
 from jaxident.model.interpolation import Interpolation
+from jaxident.model.samples import Samples
 from jaxident.numerics.checks import named_numbers
+from jaxident.numerics.compilation import float64_on_cpu
+from jaxident.progress import progress
 
 if TYPE_CHECKING:
     from jaxident.fitting.result import Fit
 
 Start = Mapping[str, float] | Sequence[float] | None
 
-_TOLERANCE = 1e-8
-_UNSETTLED = 1e-2
+_UNSETTLED = 1e-2  # of the states' range
+_KNOWN_STARTS = 3
 
 
 class Prediction(NamedTuple):
-    """One row for each row of the record. `measured` is NaN where it was not given or needed."""
+    """A record's usable `rows` in order of time, and the model's `start` and `run` over them.
 
-    times: Vector
-    simulated: Outputs
-    measured: Outputs
+    `names` are those of the parameters that hold for this record.
+    """
+
+    part: Part
+    rows: Int[np.ndarray, " samples"]
+    names: list[str]
+    runner: FreeRun
     start: Vector
-    diverged_at: float | None
-    unsettled: bool
+    run: Run
+
+    @property
+    def times(self) -> Vector:
+        return self.runner.task.samples.times
+
+    @property
+    def measured(self) -> Float[np.ndarray, "samples outputs"]:
+        """NaN where it was not given or not needed."""
+        return self.runner.task.samples.outputs
+
+    @property
+    def diverged_at(self) -> float | None:
+        lost = np.isnan(self.run.states).any(axis=1)
+        return float(self.times[np.argmax(lost)]) if lost.any() else None
+
+    @property
+    def unsettled(self) -> bool:
+        return self.run.change > _UNSETTLED
 
 
-def predict(fit: "Fit", table: Any, start: Start, warmup: int | None, *, score: bool) -> Prediction:
-    model, params = fit.model, np.array([fit.params[name] for name in fit.model.parameters])
+def records_of(fit: "Fit", data: Any) -> list[Part]:
+    """A long table is split as the fitted one was."""
+    long = fit.by is not None and all(fit.by in column_names(table) for table in as_tables(data))
+    return split_records(data, fit.by if long else None)
+
+
+def predict(
+    fit: "Fit",
+    part: Part,
+    start: Start,
+    warmup: int | None,
+    *,
+    score: bool,
+    model: Model | None = None,
+) -> Prediction:
+    """The outputs are those of `model`, by default the fit's."""
+    fitted, names = fit.model, _parameter_names(fit, part)
+    params = np.array([fit.params[name] for name in names])
     if not np.isfinite(params).all():
         raise FitError("The fit failed and has no parameters to simulate with. See its warnings.")
-    times = read_times(table)
-    if warmup is not None and not (
-        isinstance(warmup, int | np.integer) and 0 < warmup < len(times)
-    ):
+    times = read_times(part.table)
+    inputs = read_signals(part.table, fitted.inputs, "an input of the equation", len(times))
+    rows = np.arange(len(times))[part.rows]
+    if warmup is not None and not (isinstance(warmup, int | np.integer) and 0 < warmup < len(rows)):
         raise InputError(
-            f"warmup is a number of samples, from 1 to {len(times) - 1}, not {warmup!r}."
+            f"warmup is a number of samples, from 1 to {len(rows) - 1}, not {warmup!r}."
         )
-    inputs = read_signals(table, model.inputs, "an input of the equation", len(times))
-    measured = np.full((len(times), len(model.outputs)), np.nan)
-    if score or start is None:
-        role = "the measured output" if score else "which gives the start state unless start= does"
-        measured = read_signals(table, model.outputs, role, len(times))
-    rows = np.flatnonzero(~(np.isnan(times) | np.isnan(inputs).any(axis=1)))
-    if len(rows) < 2:
+    rows = rows[np.argsort(times[rows], kind="stable")]
+    usable = ~(np.isnan(times[rows]) | np.isnan(inputs[rows]).any(axis=1))
+    count, rows = int(usable[:warmup].sum()), rows[usable]
+    if len(rows) < (2 if fitted.start_time is None else 1):
         raise InputError("A simulation needs at least two times, each with all of its inputs.")
-    check_increasing(times[rows], rows)
 
-    with jax.enable_x64(True):
-        kind = cast(Interpolation, fit.interpolation)
-        run = FreeRun(model, params, times[rows], inputs[rows], kind)
+    unknown = [name for name in fitted.states if name not in fitted.given_states]
+    measured = np.full((len(rows), len(fitted.outputs)), np.nan)
+    if score or (start is None and unknown):
+        if not any(has_column(fitted, part.table, name) for name in fitted.outputs):
+            role = (
+                "the measured output" if score else "which gives the start state unless start= does"
+            )
+            read_signals(part.table, fitted.outputs, role, len(times))
+        measured = read_outputs(fitted, part.table, len(times))[rows]
+    # A start that leaves out the states with initial conditions is the rest of those conditions.
+    partial = (
+        isinstance(start, Mapping) and fitted.given_states and not {*start} & {*fitted.given_states}
+    )
+    given = start is not None and not partial
+
+    samples = Samples(times[rows], measured, inputs[rows], np.arange(len(rows)) == 0)
+    fixed = dict(zip(fitted.parameters, params.tolist(), strict=True))
+    refinement = Refinement(fixed=fixed, interpolation=cast(Interpolation, fit.interpolation))
+    with float64_on_cpu(), progress("Simulating"):
+        runner = FreeRun(Task.of(fitted, samples, refinement))
         if start is None:
-            early = rows[rows < (warmup or len(times))]
-            state = estimate_start(run, measured[early if len(early) else rows[:1]])
+            known = [
+                np.array([each.get(name, 0.0) for name in fitted.states])
+                for each in _own_starts(fit, part)
+            ]
+            state = runner.fit_start(count, [each for each in known if np.isfinite(each).all()])
         else:
-            state = np.array(named_numbers("start value", start, model.states))
-        solution = run.solve(state, _TOLERANCE)
-    simulated = np.full_like(measured, np.nan)
-    simulated[rows] = solution.outputs
-    lost = rows[np.isnan(solution.outputs).any(axis=1)]
-    diverged_at = float(times[lost[0]]) if len(lost) else None
-    unsettled = solution.change > _UNSETTLED
-    return Prediction(times, simulated, measured, state, diverged_at, unsettled)
+            values = (
+                start
+                if given
+                else {**dict.fromkeys(fitted.given_states, 0.0), **cast(Mapping, start)}
+            )
+            state = np.array(named_numbers("start value", values, fitted.states))
+        run = runner.solve(model or fitted, state, samples.times, given=given)
+    return Prediction(part, rows, names, runner, state, run)
 
 
 def simulate_records(fit: "Fit", data: Any, start: Start, warmup: int | None) -> Any:
-    runs = [
-        {"t": run.times} | dict(zip(fit.model.outputs, run.simulated.T, strict=True))
-        for run in _trusted(fit, data, start, warmup, score=False)
-    ]
-    return runs if isinstance(data, Sequence) else runs[0]
+    model = fit.model
+    shown = model.measuring([*model.outputs, *model.observables[len(model.variables) :]])
+    tables = [{"t": read_times(table)} for table in as_tables(data)]
+    for each in _trusted(fit, data, start, warmup, score=False, model=shown):
+        table = tables[each.part.source]
+        columns = np.hstack([each.run.outputs, each.run.states]).T
+        for name, values in zip((*shown.outputs, *model.states), columns, strict=True):
+            table.setdefault(name, np.full(len(table["t"]), np.nan))[each.rows] = values
+    return tables if isinstance(data, Sequence) else tables[0]
 
 
 def score_records(fit: "Fit", data: Any, start: Start, warmup: int | None) -> dict[str, float]:
-    runs = _trusted(fit, data, start, warmup, score=True)
-    errors = np.concatenate([(run.simulated - run.measured)[warmup:] for run in runs])
+    runs = _trusted(fit, data, start, warmup, score=True, model=fit.model)
+    errors = np.concatenate([(each.run.outputs - each.measured)[warmup:] for each in runs])
     scores = {}
     for name, column in zip(fit.model.outputs, errors.T, strict=True):
         if np.isnan(column).all():
-            raise InputError(f"{name} has no measured value to score. Give a longer record.")
+            raise InputError(
+                f"{name} has no measured value to score. Give its column, or a longer record."
+            )
         scores[name] = float(np.sqrt(np.nanmean(column**2)))
     return scores
 
 
+def _parameter_names(fit: "Fit", part: Part) -> list[str]:
+    if fit.each and part.label not in fit.labels:
+        raise InputError(
+            f"{unknown_name('record', part.label, fit.labels)} Each has its own "
+            f"{', '.join(fit.each)}, so give the fitted "
+            f"records{f', with the column {fit.by}' * bool(fit.by)}."
+        )
+    return [f"{name}[{part.label}]" if name in fit.each else name for name in fit.model.parameters]
+
+
+def _own_starts(fit: "Fit", part: Part) -> list[dict[str, float]]:
+    own = [
+        start for start, label in zip(fit.starts, fit.labels, strict=False) if label == part.label
+    ]
+    return [*own, *fit.starts][:_KNOWN_STARTS]
+
+
 def _trusted(
-    fit: "Fit", data: Any, start: Start, warmup: int | None, *, score: bool
+    fit: "Fit", data: Any, start: Start, warmup: int | None, *, score: bool, model: Model
 ) -> list[Prediction]:
-    runs = [predict(fit, table, start, warmup, score=score) for table in as_tables(data)]
+    runs = [
+        predict(fit, part, start, warmup, score=score, model=model)
+        for part in records_of(fit, data)
+    ]
     for run in runs:
         if run.diverged_at is not None:
             raise FitError(

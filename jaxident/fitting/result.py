@@ -1,7 +1,7 @@
 """The result of one fit."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxident.errors import InputError
+from jaxident.estimators.shooting.settings import Refinement
 from jaxident.fitting.derived import Quantity, parse_derived, propagate
 from jaxident.fitting.prediction import Start, score_records, simulate_records
+from jaxident.fitting.revisit import profiled
 from jaxident.fitting.summary import summarise
 from jaxident.language.formula import Formula
 from jaxident.model import Model
@@ -21,9 +23,14 @@ from jaxident.model import Model
 class Fit:
     """Fitted parameters by name, how far to trust them, and how they were found.
 
-    Check `ok` and `warnings` before using the numbers. `covariance` is in the order of
-    `model.parameters`, and zero for those that are `fixed`. `starts` holds the state at the first
-    sample of each record, where the method estimates it, and `noise` each output's noise deviation.
+    Check `ok` and `warnings` before using the numbers. `covariance` is in the order of `params`,
+    and zero for those that are `fixed`. A parameter in `each` has a value for each of the records'
+    `labels`, as in `params["k[7]"]`. `starts` holds every state at the first sample of each record,
+    where the method estimates it, and `noise` each output's noise level.
+
+    `log_likelihood` and `aic` compare equations on the same data, and are `None` for a method that
+    has none. `alternatives` are other optima that fit as well. `untidy` names the parameters whose
+    interval is not the estimate plus or minus a margin: `profile` finds theirs.
     """
 
     model: Model
@@ -41,12 +48,23 @@ class Fit:
     fixed: tuple[str, ...] = ()
     interpolation: str = "cubic"
     formulas: dict[str, Formula] = field(default_factory=dict)
+    each: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+    by: str | None = None
+    sigma: dict[str, str | float] = field(default_factory=dict)
+    refinement: Refinement | None = None
+    log_likelihood: float | None = None
+    aic: float | None = None
+    alternatives: tuple[dict[str, float], ...] = ()
+    untidy: tuple[str, ...] = ()
+    # The level of the profile-likelihood intervals that have been found, and their ends.
+    profiles: tuple[float, dict[str, tuple[float, float]]] | None = None
 
     @property
     def stderr(self) -> dict[str, float]:
         with np.errstate(invalid="ignore"):
             deviations = np.sqrt(np.diagonal(self.covariance)).tolist()
-        return dict(zip(self.model.parameters, deviations, strict=True))
+        return dict(zip(self.params, deviations, strict=True))
 
     @cached_property
     def derived(self) -> dict[str, Quantity]:
@@ -59,43 +77,63 @@ class Fit:
         stderr = self.stderr
         return {name: Quantity(self.params[name], stderr[name]) for name in stderr} | self.derived
 
-    def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Student-t confidence intervals for the parameters and the derived quantities."""
+    def quantile(self, level: float) -> float:
+        """The half-width of an interval at `level`, in standard errors."""
         from scipy.special import stdtrit
 
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        factor = float(stdtrit(min(self.degrees_of_freedom, 1e12), (1 + level) / 2))
-        return {
+        return float(stdtrit(min(self.degrees_of_freedom, 1e12), (1 + level) / 2))
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Confidence intervals at `level`: Student's, or the profile's after `profile`."""
+        factor = self.quantile(level)
+        tidy = {
             name: (estimate - factor * stderr, estimate + factor * stderr)
             for name, (estimate, stderr) in self.quantities.items()
         }
+        return tidy | (self.profiles[1] if self.profiles and self.profiles[0] == level else {})
+
+    def profile(
+        self, data: Any, names: Sequence[str] | None = None, *, level: float = 0.95
+    ) -> "Fit":
+        """A copy whose intervals at `level` come from the profile likelihood of the fitted `data`.
+
+        They need not be symmetric, and an end that the data leave open is infinite. `names` chooses
+        the parameters, by default all.
+        """
+        earlier = self.profiles[1] if self.profiles and self.profiles[0] == level else {}
+        return replace(self, profiles=(level, earlier | profiled(self, data, names, level)))
 
     def derive(self, derived: Mapping[str, str] | None) -> "Fit":
-        """A copy that also reports formulas of the parameters, such as `{"M": "1/b"}`."""
+        """A copy that also reports `derived` formulas, such as `{"M": "1/b"}`."""
         earlier = {name: str(formula) for name, formula in self.formulas.items()}
-        formulas = parse_derived(earlier | dict(derived or {}), self.model)
-        doubts = propagate(formulas, self.params, self.covariance)[1]
-        warnings = list(dict.fromkeys([*self.warnings, *doubts]))
+        formulas = parse_derived(earlier | dict(derived or {}), self.model, self.each)
+        bends = propagate(formulas, self.params, self.covariance)[1]
+        warnings = list(dict.fromkeys([*self.warnings, *bends]))
         return replace(self, formulas=formulas, warnings=warnings)
 
     def simulate(self, data: Any, *, start: Start = None, warmup: int | None = None) -> Any:
         """Run the fitted model over the times and inputs of `data`, with no feedback from it.
 
-        Returns `{"t": ..., output: ...}`, or a list of those for a list of records. `start` is
-        the state at the first time, such as `{"x": 1, "x'": 0}`. Without it, the state is fitted
-        to the outputs in `data`: to their first `warmup` samples if given, or else to all.
+        Returns `t`, every state and every observation by name, or a list of those for a list of
+        records. `start` is the state at the first time, such as `{"x": 1, "x'": 0}`. Without it,
+        the initial conditions apply, and any other state is fitted to the outputs in `data`: to
+        their first `warmup` samples if given, or else to all.
         """
         return simulate_records(self, data, start, warmup)
 
     def score(
         self, data: Any, *, start: Start = None, warmup: int | None = None
     ) -> dict[str, float]:
-        """Each output's root-mean-square error under `simulate`, after any `warmup` samples."""
+        """Each output's root-mean-square error on `data` under `simulate`, from any `start`.
+
+        The first `warmup` samples give the start, and are not scored.
+        """
         return score_records(self, data, start, warmup)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the fit as JSON, which `load_fit` reads in this and every later release."""
+        """Write JSON to `path`, for `load_fit`. A file is replaced only with `overwrite`."""
         from jaxident.fitting.storage import save_fit
 
         save_fit(self, path, overwrite)

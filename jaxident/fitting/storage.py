@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, get_args
@@ -11,12 +12,15 @@ from typing import Any, get_args
 import numpy as np
 
 from jaxident.errors import InputError
+from jaxident.estimators.shooting.settings import Refinement
 from jaxident.files import to_plain, write_atomically
 from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.result import Fit
-from jaxident.model import Model
+from jaxident.model import Model, as_model
 from jaxident.model.interpolation import Interpolation
+from jaxident.model.parameters import listed_names
 
+# Keys that a version's first release lacked are optional, so every file of it still opens.
 FORMAT, VERSION = "jaxident-fit", 1
 
 _MAX_BYTES = 2**28
@@ -25,11 +29,15 @@ _MAX_BYTES = 2**28
 def to_document(fit: Fit) -> dict[str, Any]:
     """Plain values, with `None` for a number that is not finite."""
     intervals = fit.intervals()
+    for name in set(fit.untidy) - set(
+        fit.profiles[1] if fit.profiles and fit.profiles[0] == 0.95 else ()
+    ):
+        intervals[name] = math.nan, math.nan
     quantities = {
         name: {"estimate": estimate, "stderr": stderr, "interval": intervals[name]}
         for name, (estimate, stderr) in fit.quantities.items()
     }
-    parameters, formulas = fit.model.parameters, fit.formulas
+    parameters, formulas = fit.params, fit.formulas
     return to_plain(
         {
             "format": FORMAT,
@@ -51,6 +59,18 @@ def to_document(fit: Fit) -> dict[str, Any]:
             "records": fit.records,
             "noise": fit.noise,
             "starts": fit.starts,
+            "measured": fit.model.outputs,
+            "hidden": fit.model.hidden,
+            "each": fit.each,
+            "labels": fit.labels,
+            "by": fit.by,
+            "sigma": fit.sigma,
+            "refinement": _refinement_table(fit.refinement),
+            "log_likelihood": fit.log_likelihood,
+            "aic": fit.aic,
+            "alternatives": fit.alternatives,
+            "untidy": fit.untidy,
+            "profiles": fit.profiles and {"level": fit.profiles[0], "intervals": fit.profiles[1]},
         }
     )
 
@@ -72,7 +92,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str], overwrite: bool) -> None:
 def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
     """A fit saved by `Fit.save` or `jaxident fit --out`; `path` is its file or that folder.
 
-    A file holds no code, so the fit of a feature function needs its `model` again.
+    A file holds no code, so the fit of a model of functions needs its `model` again.
     """
     path = Path(path, "fit.json") if os.path.isdir(path) else Path(path)
     try:
@@ -84,25 +104,31 @@ def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
         raise InputError(f"{path} is damaged or is not JSON ({error}).") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'{path} is not a saved fit, which has "format": "{FORMAT}".')
-    if document.get("format_version") != VERSION:
+    if document.get("format_version") not in range(1, VERSION + 1):
         raise InputError(
             f"{path} has format version {document.get('format_version')!r}, and this release "
-            f"reads version {VERSION}. Upgrade jaxident."
+            f"reads versions up to {VERSION}. Upgrade jaxident."
         )
     try:
         return _from_document(document, model)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (KeyError, TypeError, OverflowError) as error:
+    except (KeyError, TypeError, OverflowError, ValueError) as error:
         problem = f"{error} is absent" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is damaged ({problem}). Restore it, or fit again.") from None
 
 
 def _from_document(document: dict[str, Any], model: Model | None) -> Fit:
     if model is None and document["equation"] is None:
-        raise InputError("It is the fit of a feature function. Pass that Model as model=.")
-    model = model or Model.parse(document["equation"])
-    names, entries = model.parameters, _of(dict, document["parameters"])
+        raise InputError("It is the fit of a model of functions. Pass that Model as model=.")
+    entries, each, labels = (
+        _of(dict, document["parameters"]),
+        _texts(document, "each"),
+        _texts(document, "labels"),
+    )
+    fixed = [name for name, entry in entries.items() if _of(bool, entry["fixed"])]
+    model = as_model(model or document["equation"], fixed).measuring(document.get("measured"))
+    names = listed_names(model, each, labels)
     if set(entries) != set(names):
         raise InputError(f"It has the parameters {list(entries)} but the model has {list(names)}.")
     if document["interpolation"] not in get_args(Interpolation):
@@ -123,14 +149,52 @@ def _from_document(document: dict[str, Any], model: Model | None) -> Fit:
         degrees_of_freedom=math.inf if freedom is None else _number(freedom),
         noise=_each(document["noise"], _number),
         starts=[_each(start, _number) for start in _of(list, document["starts"])],
-        fixed=tuple(name for name in names if _of(bool, entries[name]["fixed"])),
+        fixed=tuple(name for name in names if name in fixed),
         interpolation=document["interpolation"],
-        formulas=parse_derived(formulas, model),
+        formulas=parse_derived(formulas, model, each),
+        each=each,
+        labels=labels,
+        by=_optional(document, "by", partial(_of, str)),
+        sigma=_each(document.get("sigma", {}), lambda v: v if type(v) is str else _number(v)),
+        refinement=_optional(document, "refinement", lambda table: Refinement(**_of(dict, table))),
+        log_likelihood=_optional(document, "log_likelihood", _number),
+        aic=_optional(document, "aic", _number),
+        alternatives=tuple(
+            _each(one, _number) for one in _of(list, document.get("alternatives", []))
+        ),
+        untidy=_texts(document, "untidy"),
+        profiles=_optional(document, "profiles", _profiles),
     )
 
 
+def _refinement_table(refinement: Refinement | None) -> dict[str, Any] | None:
+    """What decides the likelihood. A file holds no code, so with a function there is none."""
+    if refinement is None or any(map(callable, (refinement.priors or {}).values())):
+        return None
+    keys = ("likelihood", "degrees_of_freedom", "priors", "bounds", "fixed", "start", "start_time")
+    return {key: getattr(refinement, key) for key in (*keys, "interpolation", "shooting")}
+
+
+def _profiles(table: Any) -> tuple[float, dict[str, tuple[float, float]]]:
+    def ends(pair: Any) -> tuple[float, float]:
+        low, high = _of(list, pair)
+        return -math.inf if low is None else _number(low), math.inf if high is None else _number(
+            high
+        )
+
+    return _number(table["level"]), _each(table["intervals"], ends)
+
+
+def _optional(document: dict[str, Any], key: str, convert: Callable[[Any], Any]) -> Any:
+    return None if document.get(key) is None else convert(document[key])
+
+
+def _texts(document: dict[str, Any], key: str) -> tuple[str, ...]:
+    return tuple(_of(str, text) for text in _of(list, document.get(key, [])))
+
+
 def _by_name(fit: Fit, values: np.ndarray) -> dict[str, Any]:
-    return dict(zip(fit.model.parameters, values, strict=True))
+    return dict(zip(fit.params, values, strict=True))
 
 
 def _of(kind: type, value: Any) -> Any:

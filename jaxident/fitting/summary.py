@@ -8,13 +8,14 @@ from jaxident.text import LABEL_WIDTH, counted, labelled, paragraph, rounded
 if TYPE_CHECKING:
     from jaxident.fitting.result import Fit
 
+_SHOWN_APART = ("starts", "agreed", "log_likelihood")
+
 
 def summarise(fit: "Fit", *, warnings: bool = True) -> str:
     """The equation, the table, the settings and, unless they are shown elsewhere, the warnings."""
-    values = list(fit.params.values())
     equations = labelled("Equation", fit.model.describe())
-    if all(map(math.isfinite, values)):
-        equations += labelled("Fitted", fit.model.describe(values))
+    if all(map(math.isfinite, fit.params.values())):
+        equations += labelled("Fitted", fitted_lines(fit))
     blocks = [
         [] if fit.ok else ["THE FIT FAILED: do not use these numbers."],
         equations,
@@ -25,13 +26,34 @@ def summarise(fit: "Fit", *, warnings: bool = True) -> str:
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
+def fitted_lines(fit: "Fit", digits: int = 6) -> list[str]:
+    """The statements that hold a parameter, with the values of those that all records share."""
+    if (equations := fit.model.equations) is None:
+        return [] if fit.each else fit.model.describe(list(fit.params.values()), digits)
+    lines = ((each, each.to_text(fit.params, digits)) for each in equations.statements)
+    return [
+        line for each, line in lines if each.kind == "equation" or line != each.to_text({}, digits)
+    ]
+
+
 def _table(fit: "Fit") -> list[str]:
-    intervals = fit.intervals()
-    rows = [("", "estimate", "std. error", "95 % interval")]
+    level, profiled = fit.profiles or (0.95, {})
+    intervals = fit.intervals(level)
+    rows = [("", "estimate", "std. error", f"{100 * level:g} % interval")]
     for name, (estimate, stderr) in fit.quantities.items():
         label = f"{name} = {fit.formulas[name]}" if name in fit.formulas else name
         if name in fit.fixed:
             rows.append((label, f"{estimate:.12g}", "fixed", ""))
+        elif name in profiled:
+            unit = min(stderr, *(abs(end - estimate) or math.inf for end in intervals[name]))
+            ends = " to ".join(
+                rounded(end, min(unit, abs(end) / 3) or unit) for end in intervals[name]
+            )
+            rows.append(
+                (label, rounded(estimate, unit), rounded(stderr, stderr), f"{ends} (profile)")
+            )
+        elif name in fit.untidy and math.isfinite(stderr):
+            rows.append((label, f"{estimate:.4g}", f"{stderr:.2g}", "see the warning"))
         elif math.isfinite(estimate) and math.isfinite(stderr):
             low, high = (rounded(end, stderr) for end in intervals[name])
             shown = rounded(estimate, stderr), rounded(stderr, stderr)
@@ -44,13 +66,21 @@ def _table(fit: "Fit") -> list[str]:
 
 
 def _details(fit: "Fit") -> list[str]:
-    settings = ", ".join(f"{name} {_setting(value)}" for name, value in fit.settings.items())
+    shown = {name: value for name, value in fit.settings.items() if name not in _SHOWN_APART}
+    settings = ", ".join(f"{name} {_setting(value)}" for name, value in shown.items())
     lines = paragraph("Method", fit.method + (f" ({settings})" if settings else ""))
+    if "agreed" in fit.settings:
+        lines += paragraph(
+            "Search", f"{fit.settings['agreed']} of {fit.settings.get('starts')} starts agreed"
+        )
     lines += paragraph(
         "Data", f"{counted(fit.samples, 'sample')} in {counted(fit.records, 'record')}"
     )
     noise = [f"{value:.3g} in {name}" for name, value in fit.noise.items() if math.isfinite(value)]
-    return lines + paragraph("Noise", ", ".join(noise))
+    lines += paragraph("Hidden", ", ".join(fit.model.hidden)) + paragraph("Noise", ", ".join(noise))
+    if fit.log_likelihood is not None and fit.aic is not None:
+        lines += paragraph("Compare", f"log-likelihood {fit.log_likelihood:.2f}, AIC {fit.aic:.2f}")
+    return lines
 
 
 def _setting(value: bool | int | float | str) -> str:

@@ -23,6 +23,7 @@ _WIDTH = 0.03
 _FUELS = (4e3, 6e4, 1e6)
 # A fit may try parameters that take this many times the steps, and this many more.
 _SPARE, _LEAST_FUEL = 8, 500
+_STABLE = 0.1  # of a state's size: a step that errs by more has blown up
 # A rough pass, whose only aim is the sizes of things.
 _ROUGH_TOLERANCE, _ROUGH_FUEL = 1e-3, 300.0
 
@@ -55,7 +56,7 @@ def calibrate(
     solver = rough_solver(model, stiff=stiff)
     if model.switch_count:
         solver = sized(solver, run(solver))
-    return _fuelled(run, dataclasses.replace(solver, tolerance=tolerance), 0)
+    return fuelled(run, dataclasses.replace(solver, tolerance=tolerance))
 
 
 def finer(solver: Solver, run: Run) -> tuple[Solver, Path] | None:
@@ -66,7 +67,7 @@ def finer(solver: Solver, run: Run) -> tuple[Solver, Path] | None:
     if solver.widths.size:  # the rounding is then the larger error, so the step need only keep pace
         tolerance = max(solver.tolerance / _NARROWER, _FINEST)
     closer = dataclasses.replace(solver, tolerance=tolerance, widths=widths)
-    closer, path = _fuelled(run, closer, solver.fuel / _SPARE)
+    closer, path = fuelled(run, closer, solver.fuel / _SPARE)
     return None if _is_dry(closer, path) else (closer, path)
 
 
@@ -82,13 +83,19 @@ def refinements(
         found = finer(found[0], run)
 
 
-def _fuelled(run: Run, solver: Solver, needed: float) -> tuple[Solver, Path]:
+def fuelled(run: Run, solver: Solver, needed: float = 0) -> tuple[Solver, Path]:
     """Give more fuel until the explicit or else the stiff stepper arrives with some to spare."""
-    fuels = [fuel for fuel in _FUELS if fuel >= min(needed, _FUELS[-1])]
-    trials = [(fuel, stiff) for fuel in fuels for stiff in sorted({solver.stiff, True})]
-    for fuel, stiff in trials:
-        solver = dataclasses.replace(solver, fuel=fuel, stiff=stiff)
-        if not _is_dry(solver, path := run(solver)):
+    for fuel in [fuel for fuel in _FUELS if fuel >= min(needed, _FUELS[-1])]:
+        solver = dataclasses.replace(solver, fuel=fuel)
+        path = run(solver)
+        # With too few steps, a run that is merely long stays accurate, and a stiff one blows up.
+        if _is_dry(solver, path) and not solver.stiff and not path.error.max() < _ROUGH_TOLERANCE:
+            stiff = run(other := dataclasses.replace(solver, stiff=True))
+            if not _is_dry(other, stiff) or (
+                stiff.error.max() < _STABLE and not path.error.max() < _STABLE
+            ):
+                solver, path = other, stiff
+        if not _is_dry(solver, path):
             break
     else:
         return solver, path

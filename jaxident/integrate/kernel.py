@@ -134,7 +134,7 @@ def advance(
             params, since, h = (*moving, elapsed, size)[:3]
             margin = _INSIDE * float(jnp.finfo(dtype).eps) * (dtype == jnp.float64)
             here = point(
-                params, state, place, begin, since + jnp.clip(fraction, margin, 1 - margin) * h
+                params, state, place, begin, since + (margin + (1 - 2 * margin) * fraction) * h
             )
             return h[None] * each_lane(model.rounded_rates, lanes.widths, *here)
 

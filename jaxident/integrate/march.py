@@ -38,7 +38,7 @@ class Solver(eqx.Module):
 
 
 class Course(NamedTuple):
-    """The times of each lane, its record's `span` of the input `pieces`, and whether it opens it."""
+    """Each lane's times, whether it opens a record, and that record's `span` of input `pieces`."""
 
     times: Float[Any, "segments knots"]
     fresh: Bool[np.ndarray, " segments"]

@@ -1,7 +1,7 @@
-"""Maximum likelihood from a first estimate, and the likelihood's shape around it."""
+"""Maximum likelihood as users meet it: for one record, for a batch, and as a landscape."""
 
+from jaxident.estimators.shooting.settings import LIKELIHOODS, Refinement
 from jaxident.likelihood.landscape import Landscape
 from jaxident.likelihood.refined import Refined
-from jaxident.likelihood.settings import LIKELIHOODS, Refinement
 
 __all__ = ["LIKELIHOODS", "Landscape", "Refined", "Refinement"]

@@ -1,39 +1,49 @@
-"""Two steps as one estimator: any first estimate, then maximum likelihood."""
+"""Two steps as one estimator: starting values, then maximum likelihood."""
 
 import dataclasses
-from typing import ClassVar, Self
+import warnings
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxident.errors import InputError
+from jaxident.errors import FitError, InputError
 from jaxident.estimators import Estimator, WeakForm
-from jaxident.likelihood.batching import plan_batch
-from jaxident.likelihood.kernel import FIRST_TIGHTNESS, Task, conclude, first_guess, search
-from jaxident.likelihood.plan import Plan
-from jaxident.likelihood.quadratic import minimise, reduce
-from jaxident.likelihood.remarks import describe, remarks
-from jaxident.likelihood.search import Solution
-from jaxident.likelihood.settings import Refinement
-from jaxident.likelihood.survey import Survey
-from jaxident.model import Estimate, Model, Record
+from jaxident.estimators.shooting.covariance import covariance, information, listed
+from jaxident.estimators.shooting.gauss_newton import Outcome, Settings, blank, minimise
+from jaxident.estimators.shooting.problem import Point, Problem
+from jaxident.estimators.shooting.rows import as_rows
+from jaxident.estimators.shooting.settings import Refinement
+from jaxident.estimators.shooting.solve import Start
+from jaxident.estimators.shooting.step import evaluate, step_from
+from jaxident.estimators.shooting.task import Task, proposer
+from jaxident.integrate.forcing import tabulate
+from jaxident.likelihood.batch_plan import Plan, plan_batch
+from jaxident.likelihood.maximum import Maximum, as_start, describe, failure, first_step, maximise
+from jaxident.model import Estimate, Model, Record, Status, first_failure
+from jaxident.model.samples import Samples
+from jaxident.numerics.compilation import float64_on_cpu
 
-_HALVINGS = 4
+# Of single and of multiple shooting. They bound how long a bad trial holds up its batch.
+_ITERATIONS = 40, 300
+_ASTRAY = 4  # a misfit that white residuals do not reach
+_UNRESOLVED = 1e-3  # of a state's size, in one step, where a trial needs far more than the pilot
 
 
 class Refined(Estimator):
-    """`first`, then maximum likelihood from its estimate: for studies and for `vmap`.
+    """`first`, then maximum likelihood under `refinement`: for studies and for `vmap`.
 
-    Call `tune` on one record before tracing `estimate`. A trial that fails keeps the parameters
-    of `first`, with a status that says why. For one record, `fit(..., refine=True)` tries harder.
-    Of the estimate, only `params` carries derivatives.
+    It takes any model. Where the default `first` cannot, `tune` searches for the optimum of its
+    pilot record, and every other record starts from there. Call `tune` before tracing `estimate`.
+    A trial that fails keeps its starting parameters, with a status that says why. For one record,
+    `fit(..., refine=True)` tries harder. Of the estimate, only `params` carries derivatives.
     """
 
     name: ClassVar[str] = "refined"
-
     first: Estimator = eqx.field(default_factory=WeakForm)
     refinement: Refinement = eqx.field(static=True, default_factory=Refinement)
     _plan: Plan | None = eqx.field(default=None, repr=False)
@@ -51,58 +61,191 @@ class Refined(Estimator):
                     "method.tune(model, record) on one record first, and trace the copy."
                 )
             return self.tune(model, record).estimate(model, record)
-        if record.samples != len(self._plan.layout.place):
+        if record.samples != len(self._plan.times):
             raise InputError(
-                f"Refined was tuned on {len(self._plan.layout.place)} samples, but this record "
+                f"Refined was tuned on {len(self._plan.times)} samples, but this record "
                 f"has {record.samples}. Tune it again."
             )
-        first = self.first.estimate(model, jax.lax.stop_gradient(record))
-        dtype = record.outputs.dtype
-        plan = jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, self._plan)
-        return _refine(Task(model, record, self.refinement, plan), first)
+        first = None
+        if self._plan.smoother is not None:
+            first = self.first.estimate(model, jax.lax.stop_gradient(record))
+        return _refine(
+            model, self.refinement, _cast(self._plan, record.outputs.dtype), record, first
+        )
 
     def tune(self, model: Model, record: Record) -> Self:
         return self.tune_and_estimate(model, record)[0]
 
     def tune_and_estimate(self, model: Model, record: Record) -> tuple[Self, Estimate]:
-        self.refinement.check_names(model)
-        first, estimate = self.first.tune_and_estimate(model, record)
-        plan, pilot = plan_batch(Survey(model, record, estimate, self.refinement))
-        return dataclasses.replace(self, first=first, _plan=plan), pilot.or_else(estimate)
+        task = Task.of(model, Samples.of(record), self.refinement)
+        tuned, first = first_step(self.first, task, record)
+        with float64_on_cpu():
+            start = None if first is None else as_start(task, first)
+            pilot = maximise(task, start)
+            if start is None:
+                _check_pilot(pilot)
+            plan = _cast(plan_batch(task, pilot.optimum, start), np.float64)
+        estimate = pilot.estimate
+        if first is not None and not estimate.ok:
+            estimate = dataclasses.replace(first, status=estimate.status)
+        return dataclasses.replace(self, first=tuned, _plan=plan), estimate
+
+    def retry(self, model: Model, record: Record, estimate: Estimate) -> Estimate | None:
+        assert self._plan is not None
+        task = Task.of(model, Samples.of(record), self.refinement)
+        if self._plan.smoother is None:
+            start = Start(np.asarray(self._plan.pilot.values, float), None, self._plan.scales)
+        else:
+            first = first_step(
+                WeakForm() if type(self.first) is WeakForm else self.first, task, record
+            )[1]
+            start = None if first is None else as_start(task, first)
+        return maximise(task, start).estimate
 
     def warnings(self, model: Model, record: Record, estimate: Estimate) -> list[str]:
-        return remarks(model, record, estimate, self.refinement)
+        return [] if estimate.ok else [failure(Status(int(estimate.status)))]
 
     def settings(self) -> dict[str, bool | int | float | str]:
-        chosen = describe(self.refinement, self._plan)
+        chosen, plan = describe(self.refinement), self._plan
+        if plan is not None:
+            chosen["shooting"] = "multiple" if plan.problem.segments.chained else "single"
+            chosen |= {"solver": "stiff"} if plan.problem.solver.stiff else {}
+            if plan.smoother is None:
+                return {"first": "pilot"} | chosen
         return {"first": self.first.name} | self.first.settings() | chosen
 
 
+def _check_pilot(pilot: Maximum) -> None:
+    if not np.isfinite(pilot.optimum.loss):
+        raise FitError(
+            "The pilot record, from whose fit every trial starts, could not be fitted. "
+            f"{pilot.warnings[0]}"
+        )
+    for text in pilot.warnings:
+        warnings.warn(
+            f"Every trial starts from a fit of the pilot record. In that fit: {text}", stacklevel=2
+        )
+
+
+def _cast(plan: Plan, dtype: Any) -> Plan:
+    """Every number as an array, so that another value needs no compilation."""
+
+    def cast(leaf: Any) -> Any:
+        leaf = leaf if eqx.is_array(leaf) else np.asarray(leaf)
+        with np.errstate(over="ignore"):
+            return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
+
+    return jax.tree.map(cast, plan)
+
+
+def _problems(
+    model: Model, refinement: Refinement, plan: Plan, record: Record
+) -> tuple[Problem, Problem]:
+    """The plan's two problems, with the data of `record`."""
+    starts = np.isin(np.arange(record.samples), plan.firsts)
+    times, logarithmic = jnp.asarray(record.times), refinement.likelihood == "log-normal"
+    rows = as_rows(times, starts, jnp.asarray(record.outputs), None, logarithmic)
+    forcing = tabulate(times, jnp.asarray(record.inputs), starts, refinement.interpolation)
+    # The times are the pilot's, but a derivative with respect to them is kept.
+    moved = times - plan.times
+    origins = plan.whole.origins
+    if model.start_time is None and refinement.start_time is None:
+        origins = origins + moved[starts]
+    whole = plan.whole.replace(model=model, rows=rows, forcing=forcing, origins=origins)
+    if plan.pooling is not None:
+        rows = plan.pooling(rows)
+        rows = rows._replace(times=rows.times + moved[plan.nearest])
+    return plan.problem.replace(model=model, rows=rows, forcing=forcing, origins=origins), whole
+
+
+def _first_point(plan: Plan, record: Record, first: Estimate | None) -> Point:
+    values, nodes = plan.pilot
+    if first is None or plan.smoother is None:
+        return plan.pilot
+    segments, table = plan.problem.segments, plan.problem.table
+    guesses = [plan.smoother(record.outputs)]
+    if first.states is not None:
+        guesses.append(first.states[plan.nearest[segments.node_rows]].astype(nodes.dtype))
+    for guess in guesses:
+        nodes = jnp.where(jnp.isfinite(guess), guess, nodes)
+    params = jnp.broadcast_to(first.params.astype(nodes.dtype), (len(values), len(first.params)))
+    values = jnp.clip(
+        jnp.concatenate([nodes[segments.firsts], params], axis=1), table.low, table.high
+    )
+    return Point(values, nodes.at[segments.firsts].set(values[:, : nodes.shape[1]]))
+
+
 @eqx.filter_jit
-def _refine(task: Task, first: Estimate) -> Estimate:
-    record, task = task.record, task._replace(record=jax.lax.stop_gradient(task.record))
-    start = first_guess(task, first)
-    solution = search(task, start, FIRST_TIGHTNESS, task.limits(_HALVINGS))
-    found = conclude(task, start, solution)
-    params = jnp.where(found.ok, _optimum(record, task, solution), first.params)
-    covariance = jnp.where(found.ok, found.covariance, jnp.nan)
-    return dataclasses.replace(found, params=params, covariance=covariance)
+@jax.numpy_rank_promotion("allow")
+def _refine(
+    model: Model, refinement: Refinement, plan: Plan, record: Record, first: Estimate | None
+) -> Estimate:
+    held = jax.lax.stop_gradient(record)
+    problem, whole = _problems(model, refinement, plan, held)
+    start, dtype = _first_point(plan, held, first), record.outputs.dtype
+    iterations = refinement.max_iterations or _ITERATIONS[problem.segments.chained]
+    settings = Settings(iterations, refinement.tolerance, plan.scales, propose=proposer(refinement))
+    outcome = minimise(problem, blank(problem, start), settings)
+    assessment = outcome.best.assessment
+    spread, singular = covariance(information(problem, outcome.best))
+    incomplete = plan.pooling is not None and (problem.rows.counts < record.samples).any()
+    status = first_failure(
+        ((held.times != plan.times).any(), Status.UNEVEN_TIMES),
+        (
+            incomplete | ~jnp.isfinite(start.values.sum() + problem.rows.values.sum()),
+            Status.NON_FINITE,
+        ),
+        (~jnp.isfinite(assessment.loss), Status.DIVERGED),
+        (
+            ~outcome.converged | (plan.expects_fit and assessment.misfit > _ASTRAY),
+            Status.NOT_CONVERGED,
+        ),
+        (singular, Status.SINGULAR),
+        (assessment.error > _UNRESOLVED, Status.UNRESOLVED),
+    )
+    ok = status == int(Status.OK)
+    params = _optimum(record, model, refinement, plan, outcome)
+    params = jnp.where(ok, params, listed(problem, start.values) if first is None else first.params)
+    states, log_likelihood = _trajectory(plan, problem, whole, outcome.point)
+    diagnostics = {
+        "degrees_of_freedom": problem.noise.freedom.sum(),
+        "misfit": assessment.misfit,
+        "iterations": outcome.iterations,
+        "step_error": assessment.error,
+        "log_likelihood": log_likelihood,
+    }
+    noise = jnp.sqrt(assessment.variance).astype(dtype)
+    return Estimate(params, jnp.where(ok, spread, jnp.nan), status, states, noise, diagnostics)
+
+
+def _trajectory(plan: Plan, problem: Problem, whole: Problem, point: Point) -> tuple[Array, Array]:
+    """Every sample's state, and the log-likelihood. Under `jit` they cost nothing unless used."""
+    segments, rows = whole.segments, whole.rows
+    path = whole.shoot(point, problem.begins)
+    places = jnp.where(segments.inside, segments.rows, len(rows.times))
+    states = jnp.zeros((len(rows.times), path.states.shape[1]), rows.times.dtype)
+    return states.at[places].set(path.states.mT, mode="drop"), whole.log_likelihood(path)
 
 
 @eqx.filter_custom_jvp
-def _optimum(record: Record, task: Task, solution: Solution) -> Array:
+def _optimum(
+    record: Record, model: Model, refinement: Refinement, plan: Plan, outcome: Outcome
+) -> Array:
     """The parameters found. They move with the record as one more Gauss–Newton step would."""
-    return solution.outcome.at.params
+    return listed(plan.problem, outcome.point.values)
 
 
 @_optimum.def_jvp
+@jax.numpy_rank_promotion("allow")
 def _optimum_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    record, task, solution = primals
-    at, tightness = solution.outcome.at, solution.outcome.tightness
+    record, model, refinement, plan, outcome = primals
 
     def step(record: Record) -> Array:
-        problem = task._replace(record=record).problem().halved(solution.halvings)
-        reduction = reduce(problem.linearise(at, tightness)[1], problem.constraints.known)
-        return minimise(reduction, at, problem.constraints)[0].params
+        problem = _problems(model, refinement, plan, record)[0]
+        local = evaluate(problem, outcome.point, outcome.penalty_weight)
+        local = jax.lax.stop_gradient(local)._replace(gradient=local.gradient)
+        return listed(problem, step_from(problem, local, None).point.values)
 
-    return at.params, eqx.filter_jvp(step, (record,), tangents[:1])[1]
+    return listed(plan.problem, outcome.point.values), eqx.filter_jvp(
+        step, (record,), tangents[:1]
+    )[1]

@@ -1,19 +1,40 @@
-"""Users' columns to a checked `Record`. Host level: call it with float64 enabled."""
+"""Users' columns to checked `Samples`. Host level."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxident.errors import InputError
+from jaxident.errors import InputError, unknown_name
+from jaxident.language.statements import quoting
 from jaxident.model.model import Model
-from jaxident.model.record import Record
+from jaxident.model.replicates import restart_warning, rounding_warning
+from jaxident.model.samples import Samples
+from jaxident.numerics.checks import is_number
 
 Column = NDArray[np.float64]
+Sigma = Mapping[str, str | float] | None
 
 # An input is not interpolated across a step this many times longer than those around it.
 _INPUT_GAP = 4.5
+
+
+class Part(NamedTuple):
+    """One record: some `rows` of a user's `table`, which is the `source`th."""
+
+    table: Any
+    source: int
+    rows: NDArray[np.intp] | slice
+    label: str
+
+
+class Checked(NamedTuple):
+    """`labels` has one entry for each record of `samples`."""
+
+    samples: Samples
+    labels: list[str]
+    warnings: list[str]
 
 
 def as_tables(data: Any) -> list[Any]:
@@ -33,27 +54,108 @@ def column_names(table: Any) -> list[str]:
     return [str(key) for key in table.keys()] if hasattr(table, "keys") else []  # noqa: SIM118
 
 
-def to_record(model: Model, data: Any) -> Record:
-    """Check every table and lay them end to end.
+def has_column(model: Model, table: Any, name: str) -> bool:
+    """A table from `read` also answers to another letter case, unless that is the model's too."""
+    available = column_names(table)
+    if name in available or not (isinstance(table, Mapping) and name in table):
+        return name in available
+    others = {*model.observables, *model.inputs} & set(available)
+    return not any(table[other] is table[name] for other in others)
 
-    Rows without a time or an input are dropped. Where that, or a gap in the times, leaves an
-    input unknown for long, a new record begins.
-    """
+
+def measured_in(model: Model, data: Any) -> Model:
+    """The model whose outputs are the states and observations that `data` has columns for."""
     tables = as_tables(data)
+    chosen = model.outputs if model.outputs != model.variables else model.observables
+    found = [name for name in chosen if any(has_column(model, table, name) for table in tables)]
+    columns = list(dict.fromkeys(name for table in tables for name in column_names(table)))
+    unused = {
+        name.casefold(): name
+        for name in columns
+        if name not in ("t", *model.observables, *model.inputs)
+    }
+    for name in chosen:
+        twin = unused.get(name.casefold())
+        if name not in found and twin and (name in model.variables or not found):
+            with quoting(model.line_of(name)):
+                raise InputError(
+                    f"{name} has no column, so it would be hidden, but the unused column {twin!r} "
+                    f"differs only in case. Rename it {name!r}, or leave it out if it is not "
+                    f"{name}."
+                )
+    if not found:
+        with quoting(model.line_of(chosen[0])):
+            raise InputError(
+                "Nothing is measured: the data has no column "
+                f"{' or '.join(map(repr, chosen[:12]))}. Its columns are "
+                f"{', '.join(map(repr, columns[:40]))}; rename one, or add an observation such as "
+                f"y = {model.variables[0]}."
+            )
+    return model.measuring(found)
+
+
+def split_records(data: Any, by: str | None) -> list[Part]:
+    """Each table, or each of its runs of one value in the column `by`, with a distinct label."""
     parts = []
-    for number, table in enumerate(tables, 1):
+    for source, table in enumerate(as_tables(data)):
+        label = getattr(table, "label", None) if isinstance(table, Mapping) else None
+        if by is None or (label is not None and by not in column_names(table)):
+            parts.append(
+                Part(table, source, slice(None), str(source + 1) if label is None else label)
+            )
+            continue
+        labels = _labels(by, _lookup(table, by, "which by= names"), len(read_times(table)))
+        values, firsts, groups = np.unique(labels, return_index=True, return_inverse=True)
+        rows = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+        parts += [Part(table, source, rows[i], str(values[i])) for i in np.argsort(firsts)]
+    if len({part.label for part in parts}) < len(parts):  # the same label in several tables
+        sources: dict[str, int] = {}
+        for index, part in enumerate(parts):
+            sources[part.label] = count = sources.get(part.label, 0) + 1
+            parts[index] = part._replace(label=f"{part.label}#{count}" if count > 1 else part.label)
+    return parts
+
+
+def to_samples(
+    model: Model, data: Any, *, by: str | None = None, sigma: Sigma = None, unbroken: bool = False
+) -> Checked:
+    """Check every record, sort it by time, and lay them end to end.
+
+    Rows without a time or an input are dropped. Where that, or a gap in the times, leaves an input
+    unknown for long, a new record begins, unless they must stay `unbroken`.
+    """
+    _check_sigma(model, sigma)
+    parts, columns, pieces, labels, warnings = split_records(data, by), {}, [], [], []
+    unbroken = unbroken or model.start_time is not None
+    for part in parts:
         try:
-            parts.append(_rows(model, table))
+            if part.source not in columns:
+                columns[part.source] = _columns(model, part.table, sigma)
+            piece, more = _record(model, part, columns[part.source], unbroken)
         except InputError as error:
-            if len(tables) == 1:
+            if len(parts) == 1:
                 raise
-            raise InputError(f"Record {number}: {error}") from None
-    times, outputs, inputs, first = (
-        part[0] if len(part) == 1 else np.concatenate(part) for part in zip(*parts, strict=True)
+            raise InputError(f"Record {part.label}: {error}") from None
+        pieces.append(piece)
+        labels += [part.label, *(f"{part.label}+{k}" for k in range(1, piece[3].sum()))]
+        warnings += [f"Record {part.label}: {text}" if len(parts) > 1 else text for text in more]
+    times, outputs, inputs, starts, known = (
+        each[0] if len(each) == 1 else np.concatenate(each) for each in zip(*pieces, strict=True)
     )
-    for name, values in zip(model.outputs, outputs.T, strict=True):
-        _check_varies(name, values)
-    return Record(times, outputs, inputs, first if first[1:].any() else None)
+    _check_varies(model, outputs)
+    return Checked(
+        Samples(times, outputs, inputs, starts, known if sigma else None), labels, warnings[:5]
+    )
+
+
+def read_outputs(model: Model, table: Any, samples: int) -> Column:
+    """NaN for an output that this table lacks, unless it lacks all."""
+    present = [name for name in model.outputs if has_column(model, table, name)]
+    if len(present) in (0, len(model.outputs)):
+        return read_signals(table, model.outputs, "an output of the equation", samples)
+    outputs = np.full((samples, len(model.outputs)), np.nan)
+    outputs[:, list(map(model.outputs.index, present))] = read_signals(table, present, "", samples)
+    return outputs
 
 
 def read_times(table: Any) -> Column:
@@ -83,47 +185,104 @@ def read_signals(table: Any, names: Sequence[str], role: str, samples: int) -> C
     return columns
 
 
-def check_increasing(times: Column, rows: NDArray[np.intp], noun: str = "sample") -> None:
-    """`rows` holds the index of each time among the user's samples, or lines."""
-    if (times[1:] > times[:-1]).all():
-        return
-    steps = np.diff(times)
-    if (steps < 0).any():
-        at = int(np.argmax(steps < 0)) + 1
-        raise InputError(
-            f"The times are not sorted: {noun} {rows[at] + 1} has t = {times[at]:.12g}, after "
-            f"{times[at - 1]:.12g}. Sort the rows, or give each run as its own record."
-        )
-    if (steps == 0).any():
-        at = int(np.argmax(steps == 0)) + 1
-        raise InputError(
-            f"The time {times[at]:.12g} is repeated at {noun} {rows[at] + 1}. Remove or average "
-            "the repeats; if the times were rounded, give them with more digits or as a step."
-        )
-
-
-def _rows(model: Model, table: Any) -> tuple[Column, Column, Column, NDArray[np.bool_]]:
+def _columns(model: Model, table: Any, sigma: Sigma) -> tuple[Column, Column, Column, Column]:
     times = read_times(table)
-    outputs = read_signals(table, model.outputs, "an output of the equation", len(times))
+    outputs = read_outputs(model, table, len(times))
     inputs = read_signals(table, model.inputs, "an input of the equation", len(times))
+    known = np.full(outputs.shape if sigma else (len(times), 0), np.nan)
+    for name, given in (sigma or {}).items():
+        column = model.outputs.index(name)
+        seen = ~np.isnan(outputs[:, column])
+        if isinstance(given, str) and seen.any():
+            given = read_signals(table, [given], f"which sigma names for {name}", len(times))[:, 0]
+        known[:, column] = given if seen.any() else 1
+        if (bad := seen & ~(known[:, column] > 0)).any():
+            raise InputError(
+                f"The sigma of {name} is {known[bad, column][0]:g} at sample {np.argmax(bad) + 1}. "
+                "Give each measured sample a positive standard deviation."
+            )
+    return times, outputs, inputs, known
+
+
+def _record(
+    model: Model, part: Part, columns: tuple[Column, ...], unbroken: bool
+) -> tuple[tuple[Any, ...], list[str]]:
+    times, outputs, inputs, known = (column[part.rows] for column in columns)
     measured = ~np.isnan(outputs).all(axis=1)
     usable = ~(np.isnan(times) | np.isnan(inputs).any(axis=1))
-    if (usable & measured).sum() < 2:
+    if (usable & measured).sum() < (2 if model.start_time is None else 1):
         raise InputError(
             f"Too few samples: {(usable & measured).sum()} of {len(times)} rows have finite "
             f"values of {', '.join(('t', *model.outputs, *model.inputs))}. Give a longer record."
         )
-    rows = np.flatnonzero(usable)
-    if len(rows) < len(times):
-        times, outputs, inputs = times[rows], outputs[rows], inputs[rows]
-    check_increasing(times, rows)
-    first = np.zeros(len(times), bool)
-    first[0] = True
-    if model.inputs and len(times) > 3:
-        steps = np.pad(np.diff(times), 2, mode="reflect")
+    lacking = [name for name in model.outputs if not has_column(model, part.table, name)]
+    warnings = [
+        f"There is no column {name!r}, so it counts as not measured here." for name in lacking
+    ]
+    if not usable.all() or not (times[1:] > times[:-1]).all():
+        if not getattr(part.table, "order_checked", False) or not isinstance(part.rows, slice):
+            others = {
+                n: np.asarray(part.table[n])
+                for n in column_names(part.table)
+                if n not in ("t", *model.outputs)
+            }
+            others = {n: c[part.rows] for n, c in others.items() if c.shape == columns[0].shape}
+            signals = dict(zip(model.outputs, outputs.T, strict=True))
+            warnings += restart_warning(times, others, 'by="{}"')
+            warnings += rounding_warning(times, signals, "evenly spaced times")
+        rows = np.flatnonzero(usable)[np.argsort(times[usable], kind="stable")]
+        times, outputs, inputs, known = times[rows], outputs[rows], inputs[rows], known[rows]
+    repeated = times[1:] == times[:-1]
+    if repeated.all() and model.start_time is None:
+        raise InputError(f"Every sample is at t = {times[0]:.12g}. Check the column of times.")
+    if model.inputs and (inputs[1:] != inputs[:-1])[repeated].any():
+        warnings.append(
+            "Rows that share a time differ in an input, and its mean was used. If they belong to "
+            "separate runs, name the column that tells them apart with by."
+        )
+    starts = np.zeros(len(times), bool)
+    starts[0] = True
+    if model.inputs and (~repeated).sum() > 2 and np.ptp(inputs, axis=0).any():
+        steps = np.pad(np.diff(times)[~repeated], 2, mode="reflect")
         before, after = np.maximum(steps[:-4], steps[1:-3]), np.maximum(steps[3:-1], steps[4:])
-        first[1:] = steps[2:-2] > _INPUT_GAP * np.maximum(before, after)
-    return times, outputs, inputs, first
+        gaps = 1 + np.flatnonzero(~repeated)[steps[2:-2] > _INPUT_GAP * np.maximum(before, after)]
+        starts[gaps] = not unbroken
+        if unbroken and len(gaps):
+            warnings.append(
+                f"The inputs are not sampled between t = {times[gaps[0] - 1]:.6g} and "
+                f"{times[gaps[0]]:.6g}, and were interpolated. If they moved there, the fit is "
+                "wrong."
+            )
+    return (times, outputs, inputs, starts, known), warnings
+
+
+def _check_sigma(model: Model, sigma: Sigma) -> None:
+    if not isinstance(sigma, Mapping | None):
+        raise InputError(
+            f'sigma maps outputs to a column or a number, as in {{"x": 0.1}}, not {sigma!r:.60}.'
+        )
+    for name, given in (sigma or {}).items():
+        if name not in model.outputs:
+            raise unknown_name("output in sigma:", name, model.outputs)
+        if not isinstance(given, str) and not is_number(given):
+            raise InputError(
+                f"sigma[{name!r}] must be a column's name or a number, not {str(given)[:60]}."
+            )
+
+
+def _labels(by: str, column: Any, rows: int) -> NDArray[np.str_]:
+    """As a user would write them: 7, and not 7.0."""
+    values = np.asarray(column, object).ravel().tolist()
+    if len(values) != rows:
+        raise InputError(f"t has {rows} values but {by} has {len(values)}. Give one for each time.")
+    labels = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in values]
+    if empty := [
+        i for i, v in enumerate(values) if v is None or labels[i] in ("nan", "<NA>", "NaT", "")
+    ]:
+        raise InputError(
+            f"{by} is empty at sample {empty[0] + 1}. Give every row its record's label."
+        )
+    return np.array(labels)
 
 
 def _lookup(table: Mapping[str, Any], name: str, role: str) -> Any:
@@ -165,11 +324,17 @@ def _numbers(name: str, column: Any) -> Column:
     return values
 
 
-def _check_varies(name: str, values: Column) -> None:
-    if np.isnan(values).all():
-        raise InputError(f"{name} has no finite values. Every output must be measured.")
-    if np.nanmin(values) == np.nanmax(values):
+def _check_varies(model: Model, outputs: Column) -> None:
+    constant = []
+    for name, values in zip(model.outputs, outputs.T, strict=True):
+        if np.isnan(values).all():
+            raise InputError(
+                f"{name} has no finite values. Leave out its column if it is not measured."
+            )
+        if (level := np.nanmin(values)) == np.nanmax(values):
+            constant.append(f"{name} is constant at {level:.12g}")
+    if len(constant) == len(model.outputs) or (constant and model.is_linear):
         raise InputError(
-            f"{name} is constant at {np.nanmax(values):.12g}, so it says nothing about the "
-            "parameters. Check the column and the time range."
+            f"{constant[0]}, so it says nothing about the parameters. Check the column and the "
+            "time range."
         )

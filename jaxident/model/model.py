@@ -314,6 +314,14 @@ class Model(eqx.Module):
         right = f"f({shown})" if isinstance(self.dynamics, Functions) else f"[{shown}] . phi"
         return [f"{to_text(name)} = {right}" for name in map(Name, self.variables, self.orders)]
 
+    def line_of(self, name: str) -> str:
+        """The statement that gives a variable or an observation, for messages."""
+        if self.equations is None:
+            return name
+        lines = [each.line for each in self.equations.statements if each.kind == "equation"]
+        defined = {to_text(each.left): each.line for each in self.equations.statements}
+        return lines[self.variables.index(name)] if name in self.variables else defined[name]
+
     def _beyond_linear(self) -> str | None:
         if isinstance(self.dynamics, Functions):
             return "this model is given as functions"

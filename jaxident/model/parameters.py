@@ -1,11 +1,13 @@
 """The one table of what is known about the unknowns: fixed values, bounds, priors and guesses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
+
+from jaxident.model.model import Model
 
 
 class Table(eqx.Module):
@@ -52,3 +54,12 @@ class Table(eqx.Module):
     def holding(self, held: Bool[np.ndarray, "records unknowns"], values: Any) -> "Table":
         limits = np.where(held, values, self.low), np.where(held, values, self.high)
         return eqx.tree_at(lambda table: (table.low, table.high), self, limits)
+
+
+def listed_names(model: Model, each: Sequence[str], labels: Sequence[str]) -> list[str]:
+    """The parameters in the order of `Table.places`: `k[7]` is the own `k` of record 7."""
+    return [
+        listed
+        for name in model.parameters
+        for listed in ([f"{name}[{label}]" for label in labels] if name in each else [name])
+    ]

@@ -163,7 +163,7 @@ def sum_by_group(
 
 
 def short_sum(values: Any, axis: int) -> Any:
-    """`values.sum(axis)`. XLA fuses a few additions into their loop, but hands a sum to a library."""
+    """`values.sum(axis)`. XLA fuses a few additions, but hands a sum to a library."""
     if isinstance(values, np.ndarray) or values.shape[axis] > _SHORT:
         return values.sum(axis)
     return reduce(add, jnp.unstack(values, axis=axis))

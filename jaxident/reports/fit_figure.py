@@ -1,70 +1,119 @@
-"""The figure of a fit: the data, the fitted model's free run, and what is left between them."""
+"""The figure of a fit: the data, the fitted model's free run, what is left, and what is hidden."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxident.fitting.prediction import Prediction, predict
+from jaxident.fitting.prediction import Prediction, predict, records_of
 from jaxident.fitting.result import Fit
-from jaxident.model.columns import as_tables
+from jaxident.fitting.summary import fitted_lines
+from jaxident.numerics.compilation import float64_on_cpu
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Series = Float[np.ndarray, " samples"]
 
-_RECORDS, _OUTPUTS, _ACROSS = 6, 6, 3
+_RECORDS, _OUTPUTS, _HIDDEN, _ACROSS = 6, 6, 10, 3
 _POINTS, _CURVE = 6000, 1024
 _DATA, _FIT = "#4c5a68", "#d9541e"
 # Names and units are users' text, in which a dollar sign must not start a formula.
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
+class _Curve(NamedTuple):
+    """The run at enough times to draw, and the half-width of its 95 % band."""
+
+    times: Series
+    states: Float[np.ndarray, "samples states"]
+    outputs: Float[np.ndarray, "samples outputs"]
+    band: Float[np.ndarray, "samples outputs"] | None
+
+
 def plot_fit(fit: Fit, data: Any) -> "Figure":
-    """Draw the first six records of `data`, which may be the fitted ones or a test.
+    """Draw `fit` with the first six records of `data`, which may be the fitted ones or a test.
 
     The model runs freely from the start that suits each record best, so the residuals show the
-    model's errors as they build up, on top of the noise.
+    model's errors as they build up, on top of the noise. The band holds the true curve with 95 %
+    confidence at each time. A last panel shows the hidden states.
     """
     from matplotlib.figure import Figure
 
-    tables, outputs = as_tables(data), fit.model.outputs[:_OUTPUTS]
-    shown = tables[:_RECORDS]
+    parts, outputs, hidden = records_of(fit, data), fit.model.outputs[:_OUTPUTS], fit.model.hidden
+    shown, ratios = parts[:_RECORDS], [2.2, 1] * len(outputs) + [1.6] * bool(hidden)
     across = min(len(shown), _ACROSS if len(shown) != 4 else 2)
     down = -(-len(shown) // across)
-    size = max(9, 4.6 * across), 0.8 + down * len(outputs) * (4.4 if down == 1 else 3.4)
+    size = max(9, 4.6 * across), 0.8 + down * sum(ratios) * (1.37 if down == 1 else 1.06)
     figure = Figure(size, layout="constrained")
     blocks = np.ravel(np.array(figure.subfigures(down, across, squeeze=False), object))
-    for number, (block, table) in enumerate(zip(blocks, shown, strict=False), 1):
-        run = predict(fit, table, None, None, score=True)
-        curve = _smooth(fit, run)
-        units = getattr(table, "units", None)
+    for number, (block, part) in enumerate(zip(blocks, shown, strict=False), 1):
+        run = predict(fit, part, None, None, score=True)
+        curve = _curve(fit, run)
+        units = getattr(part.table, "units", None)
         units = units if isinstance(units, dict) else {}
-        ratios = [2.2, 1] * len(outputs)
         panels = block.subplots(len(ratios), sharex=True, height_ratios=ratios)
         for index, name in enumerate(outputs):
             _draw(panels[2 * index], panels[2 * index + 1], run, curve, index, _label(name, units))
+        if hidden:
+            _draw_hidden(panels[-1], fit, curve, legend=number == 1)
         panels[-1].set_xlabel(_label("t", units), **_LITERAL)
-        title = [f"record {number} of {len(tables)}"] * (len(tables) > 1) + _remarks(run)
-        panels[0].set_title("; ".join(title), loc="left", fontsize="small")
+        name = (
+            f"record {number} of {len(parts)}"
+            if part.label == str(number)
+            else f"record {part.label[:30]}"
+        )
+        title = [name] * (len(parts) > 1) + _remarks(run)
+        panels[0].set_title("; ".join(title), loc="left", fontsize="small", **_LITERAL)
         if number == 1:
             panels[0].legend(
-                loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0
-            )
-    equations = fit.model.describe(list(fit.params.values()), digits=4)[:_OUTPUTS]
+                loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0,
+                fontsize="small", columnspacing=0.8, handlelength=1.2,
+            )  # fmt: skip
+    equations = fitted_lines(fit, digits=4)[:_OUTPUTS]
     lines = ["THE FIT FAILED"] * (not fit.ok) + [textwrap.shorten(e, 110) for e in equations]
     figure.suptitle("\n".join(lines), **_LITERAL)
     return figure
 
 
-def _smooth(fit: Fit, run: Prediction) -> Prediction:
-    """The same run at more times, where the samples are too few to draw a curve through."""
-    if len(run.times) > _CURVE // 4 or fit.model.inputs or run.unsettled:
-        return run
-    times = np.unique(np.linspace(np.nanmin(run.times), np.nanmax(run.times), _CURVE))
-    return predict(fit, {"t": times}, run.start.tolist(), None, score=False)
+def _curve(fit: Fit, run: Prediction) -> _Curve:
+    times, found = run.times, run.run
+    if len(times) <= _CURVE // 4 and not run.unsettled:
+        times = np.union1d(times, np.linspace(run.runner.task.origins[0], times[-1], _CURVE))
+        with float64_on_cpu():
+            found = run.runner.solve(fit.model, run.start, times)
+    return _Curve(times, found.states, found.outputs, _band(fit, run, found.slopes))
+
+
+@np.errstate(all="ignore")
+def _band(fit: Fit, run: Prediction, slopes: np.ndarray) -> np.ndarray | None:
+    """To first order, from the parameters' covariance and from the noise in the fitted start."""
+    places = [list(fit.params).index(name) for name in run.names]
+    covariance, states = fit.covariance[np.ix_(places, places)], len(run.start)
+    noise = np.array([fit.noise.get(name, np.nan) for name in fit.model.outputs])
+    weighted = (run.run.slopes / noise[:, None])[~np.isnan(run.measured)]
+    if run.unsettled or not np.isfinite(covariance.sum() + weighted.sum() + slopes.sum()):
+        return None
+    sizes = np.linalg.norm(weighted[:, :states], axis=0)
+    sizes = np.where(sizes > 0, sizes, 1)
+    inverse = np.linalg.pinv(weighted[:, :states] / sizes, 1e-8) / sizes[:, None]
+    along = slopes[..., states:] - slopes[..., :states] @ (inverse @ weighted[:, states:])
+    variance = (along @ covariance * along).sum(axis=2)
+    variance += (slopes[..., :states] @ (inverse @ inverse.T) * slopes[..., :states]).sum(axis=2)
+    return fit.quantile(0.95) * np.sqrt(np.abs(variance))
+
+
+def _draw_hidden(panel: Any, fit: Fit, curve: _Curve, *, legend: bool) -> None:
+    model = fit.model
+    for name in model.hidden[:_HIDDEN]:
+        panel.plot(*_thinned(curve.times, curve.states[:, model.states.index(name)]), linewidth=1)
+    panel.set_ylabel("hidden states")
+    panel.grid(alpha=0.25)
+    if legend:
+        entries = panel.legend(panel.lines, model.hidden, ncols=5, fontsize="small", frameon=False)
+        for text in entries.get_texts():
+            text.set(**_LITERAL)
 
 
 def _label(name: str, units: dict[str, str]) -> str:
@@ -77,17 +126,21 @@ def _remarks(run: Prediction) -> list[str]:
     return ["sensitive to its start, so a free run parts from the data"] * run.unsettled
 
 
-def _draw(
-    above: Any, below: Any, run: Prediction, curve: Prediction, index: int, label: str
-) -> None:
-    measured, simulated = run.measured[:, index], curve.simulated[:, index]
-    residuals = measured - run.simulated[:, index]
+def _draw(above: Any, below: Any, run: Prediction, curve: _Curve, index: int, label: str) -> None:
+    measured, simulated = run.measured[:, index], curve.outputs[:, index]
+    residuals = measured - run.run.outputs[:, index]
     dots = {"linestyle": "", "marker": ".", "markersize": 7 if len(measured) < 200 else 2.5}
     # More samples than can be told apart are drawn as the band that they fill.
     style = dots if len(measured) <= 2 * _POINTS else {"linewidth": 1.6}
     above.plot(*_thinned(run.times, measured), color=_DATA, label="data", **style)
     limits = np.array(above.get_ylim())
     above.plot(*_thinned(curve.times, simulated), color=_FIT, linewidth=0.9, label="simulated fit")
+    if curve.band is not None:
+        some = slice(None, None, -(-len(curve.times) // _POINTS))
+        times, middle, band = curve.times[some], simulated[some], curve.band[some, index]
+        style_of_band = {"color": _FIT, "alpha": 0.25, "linewidth": 0}
+        above.fill_between(times, middle - band, middle + band, label="95 % band", **style_of_band)
+        below.fill_between(times, -band, band, **style_of_band)
     below.axhline(0, color=_FIT, linewidth=0.9, zorder=3)
     below.plot(*_thinned(run.times, residuals), color=_DATA, **style)
     height = np.ptp(limits)

@@ -133,7 +133,7 @@ def test_a_data_file_is_never_replaced(run, tmp_path):
         (["--out", "a.csv/out"], {}, "not a folder"),
         ([], {"files": []}, "one or more files"),
         ([], {"files": ["none.csv"]}, "none.csv: It cannot be opened"),
-        ([], {"equation": "x' = sin(a*x)"}, "linear"),
+        (["--method", "plug-in"], {"equation": "x' = sin(a*x)"}, "default method"),
         ([], {"equation": "x' = a*x" + " + x" * 6000}, "limit is 20,000"),
         ([], {"equation": "x' = a*" + "(" * 50 + "x" + ")" * 50}, "nested more than 40"),
     ],

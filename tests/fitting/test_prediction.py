@@ -83,7 +83,6 @@ def test_a_long_chaotic_run_is_flagged(known_fit):
         ({"t": T, "u": T}, {}, "no column 'x'.*start="),
         ({"t": T}, {"start": [0, 0]}, "no column 'u'"),
         ({"t": T, "u": T}, {"start": {"x": 0}}, "No start value is given for x'"),
-        ({"t": -T, "u": T}, {"start": [0, 0]}, "not sorted"),
         ({"t": T, "u": T, "x": T}, {"warmup": 201}, "from 1 to 200"),
         ({"t": T, "u": T, "x": T}, {"warmup": 1}, "Too few samples"),
     ],

@@ -22,7 +22,7 @@ from jaxident.likelihood import Refined, Refinement
         ({"bounds": {"k": 3}}, r"\(low, high\)"),
         ({"bounds": [(0, 1)]}, "map names"),
         ({"bounds": {"k": (0, 1)}, "fixed": {"k": 1}}, "both bounded and fixed"),
-        ({"priors": {"k": (1, 0)}}, "positive deviation"),
+        ({"priors": {"k": (1, 0)}}, "positive standard deviation"),
         ({"start": [1, 20]}, "map names"),
         ({"start": np.array([1.0, 20])}, "map names"),
         ({"start": {"x": 10**400}}, "finite number"),

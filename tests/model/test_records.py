@@ -6,7 +6,12 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import jaxident as ji
-from jaxident.model.columns import to_record
+from jaxident.model.columns import to_samples
+
+
+def to_record(model, data):
+    return to_samples(model, data).samples.record
+
 
 MODEL = ji.Model.parse("x' = a*x")
 T, X = np.arange(6.0), np.array([3, 1, 4, 1, 5, 9])
@@ -35,8 +40,7 @@ def test_columns_in_any_container_give_the_same_record(data):
     [
         ({"t": T, "y": X}, "no column 'x'.*'t', 'y'"),
         ({"t": T, "x": X[:-1]}, "6 values but x has 5"),
-        ({"t": T[::-1], "x": X}, "not sorted"),
-        ({"t": T // 2, "x": X}, "repeated"),
+        ({"t": 0 * T, "x": X}, "Every sample is at t = 0"),
         ({"t": T, "x": 0 * X}, "constant"),
         ({"t": T, "x": np.where(X > 5, np.inf, X)}, "not finite at sample 6"),
         ({"t": T, "x": np.nan * X}, "Too few"),

@@ -1,0 +1,94 @@
+"""A fit and its data together again, for what only the likelihood can tell."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from jaxident.errors import FitError, InputError, unknown_name
+from jaxident.estimators.shooting.covariance import listed
+from jaxident.estimators.shooting.settings import Refinement
+from jaxident.estimators.shooting.solve import Optimum, Start, settle
+from jaxident.estimators.shooting.task import Task
+from jaxident.inference.identifiability import identify
+from jaxident.inference.profiles import profile_intervals
+from jaxident.model import Status
+from jaxident.model.columns import to_samples
+from jaxident.model.interpolation import Interpolation
+from jaxident.numerics.compilation import float64_on_cpu
+from jaxident.progress import progress
+from jaxident.search.race import LINEAR_SHARE
+
+if TYPE_CHECKING:
+    from jaxident.fitting.result import Fit
+
+_MOVED = 10  # standard errors: an optimum this far from the fit is that of other data
+
+
+def task_of(fit: "Fit", data: Any) -> Task:
+    """The problem that `fit` solved, or for a fit without refinement, the likelihood's."""
+    if not np.isfinite(list(fit.params.values())).all():
+        raise FitError("The fit failed and has no parameters to start from. See its warnings.")
+    if fit.refinement is None and "priors" in fit.settings:
+        raise InputError("The fit had a function as a prior, which a file cannot hold. Fit again.")
+    samples, labels, _ = to_samples(
+        fit.model, data, by=fit.by, sigma=fit.sigma, unbroken=bool(fit.each)
+    )
+    count = int((~np.isnan(samples.outputs)).any(axis=1).sum())
+    if (count, len(labels)) != (fit.samples, fit.records) or (
+        fit.each and tuple(labels) != fit.labels
+    ):
+        raise InputError(
+            f"The fit had {fit.samples} samples in {fit.records} record(s), and these data have "
+            f"{count} in {len(labels)}. Give the data that were fitted."
+        )
+    refinement = fit.refinement or Refinement(interpolation=cast(Interpolation, fit.interpolation))
+    fixed = {**(refinement.fixed or {}), **{name: fit.params[name] for name in fit.fixed}}
+    refinement = dataclasses.replace(refinement, fixed=fixed, optimiser=None, max_iterations=None)
+    return Task(fit.model, samples, refinement, refinement.table(fit.model, labels, fit.each))
+
+
+def optimum_of(fit: "Fit", task: Task) -> Optimum:
+    """The likelihood's maximum next to the fit."""
+    states = len(fit.model.states)
+    values = np.full(task.table.low.shape, np.nan)
+    values[:, states:] = np.array(list(fit.params.values()))[task.table.places(states)]
+    if fit.starts:
+        values[:, :states] = [[start[name] for name in fit.model.states] for start in fit.starts]
+    scales = None
+    if not fit.model.is_linear:
+        scales = LINEAR_SHARE * np.where(np.abs(values) > 0, np.abs(values), 1)
+    found = settle(
+        task, Start(values, None, scales), single_first=fit.settings.get("shooting") == "single"
+    )
+    if found.status != Status.OK:
+        raise FitError(f"The likelihood's maximum was not found: {found.status.message}.")
+    return found
+
+
+def profiled(
+    fit: "Fit", data: Any, names: Sequence[str] | None, level: float
+) -> dict[str, tuple[float, float]]:
+    every, stderr = list(fit.params), np.array(list(fit.stderr.values()))
+    free = [name for name, error in zip(every, stderr, strict=True) if error != 0]
+    names = free if names is None else [names] if isinstance(names, str) else list(names)
+    for name in names:
+        if name not in free:
+            raise unknown_name("free parameter", name, free)
+    indices = list(map(every.index, names))
+    with float64_on_cpu(), progress("Profiling"), np.errstate(all="ignore"):
+        optimum = optimum_of(fit, task_of(fit, data))
+        moves = np.abs(listed(optimum.problem, optimum.point.values) - list(fit.params.values()))
+        if fit.refinement is not None and (moves > _MOVED * stderr)[stderr > 0].any():
+            raise InputError(
+                "These data have another optimum than the fit. Give the data that were fitted."
+            )
+        identified = identify(optimum, every)
+        # Whatever widened the standard errors, such as correlated residuals, widens these too.
+        widened = np.nan_to_num(
+            stderr / np.sqrt(np.diagonal(identified.covariance)), nan=1, posinf=1
+        )
+        limits = fit.quantile(level) * np.maximum(widened[indices], 1)
+        ends = profile_intervals(optimum, identified, indices, limits)
+    return {name: (low, high) for name, (low, high) in zip(names, ends.tolist(), strict=True)}

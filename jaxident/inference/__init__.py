@@ -1,0 +1,1 @@
+"""How far to trust an optimum: what the data determine, residual checks, and profiles."""

@@ -1,0 +1,239 @@
+"""The two steps for one record: starting values, then the likelihood's maximum. Host level."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxident.errors import InputError
+from jaxident.estimators import Estimator, WeakForm
+from jaxident.estimators.shooting.covariance import listed
+from jaxident.estimators.shooting.settings import Refinement
+from jaxident.estimators.shooting.solve import STEP_ERROR, Optimum, Start, settle
+from jaxident.estimators.shooting.task import Task
+from jaxident.inference.identifiability import Identified, identify
+from jaxident.inference.profiles import untidy
+from jaxident.inference.residuals import check_residuals
+from jaxident.model import Estimate, Model, Record, Status
+from jaxident.progress import progress
+from jaxident.search.search import AS_GOOD, Found, search
+from jaxident.text import listing
+
+Settings = dict[str, bool | int | float | str]
+
+_FIXES = {
+    Status.NON_FINITE: "Check that every term is defined on the data.",
+    Status.UNEVEN_TIMES: "Tune the method on a record with these times.",
+    Status.SINGULAR: "Remove or fix a parameter, give it a prior, or add data.",
+    Status.DIVERGED: "Check the equation's signs, or give a guess or bounds in a stable range.",
+    Status.NOT_CONVERGED: "Check that the model fits, give a guess, or fit a shorter stretch.",
+    Status.UNRESOLVED: "Replace any jump in the equation by a steep tanh.",
+}
+_DISTINCT = 4  # standard errors between two optima
+
+
+class Maximum(NamedTuple):
+    """`untidy` names the parameters whose interval is not their estimate plus or minus a margin.
+
+    `alternatives` are other optima that fit as well. `identified` is `None` after a failure.
+    """
+
+    optimum: Optimum
+    identified: Identified | None
+    estimate: Estimate
+    settings: Settings
+    warnings: list[str]
+    untidy: tuple[str, ...] = ()
+    alternatives: tuple[dict[str, float], ...] = ()
+
+
+def searches(model: Model, method: Estimator) -> bool:
+    """Whether the search stands in for `method`: the default does so for a model beyond it."""
+    default = type(method) is WeakForm and method.window is None and method.degree is None
+    return default and not model.is_linear
+
+
+def first_step(method: Estimator, task: Task, record: Record) -> tuple[Estimator, Estimate | None]:
+    """The tuned method and its estimate, or `None` where the search must find the start."""
+    if searches(task.model, method):
+        return method, None
+    try:
+        return method.tune_and_estimate(task.model, record)
+    except InputError:
+        if type(method) is not WeakForm or method.window or method.degree:
+            raise
+        return method, None  # too few times for the weak form may be enough for a simulation
+
+
+def as_start(task: Task, first: Estimate) -> Start:
+    samples, states = task.samples, len(task.model.states)
+    values = np.full(task.table.low.shape, np.nan)
+    values[:, states:] = np.asarray(first.params)
+    if first.states is None:
+        return Start(values)
+    return Start(values, np.asarray(first.states, float)[np.cumsum(samples.distinct) - 1])
+
+
+def locate(task: Task, start: Start | None) -> tuple[Optimum, Found | None]:
+    """The optimum near `start`. Without a start, or if that fails, the search's."""
+    near = None
+    if start is not None and np.isfinite(start.values[:, len(task.model.states) :]).all():
+        with progress("refining"):
+            near = settle(task, start)
+        if near.status == Status.OK or task.refinement.max_iterations:
+            return near, None
+    try:
+        found = search(task)
+    except InputError:
+        if near is None:
+            raise
+        return near, None  # beyond the search's limits
+    return (near, None) if near and near.loss < found.best.loss - AS_GOOD else (found.best, found)
+
+
+def maximise(task: Task, start: Start | None, names: Sequence[str] = ()) -> Maximum:
+    """`names` are those of the listed parameters, by default the model's."""
+    names = names or task.model.parameters
+    optimum, found = locate(task, start)
+    problem, params = optimum.problem, listed(optimum.problem, optimum.point.values)
+    settings = describe(task.refinement, optimum)
+    if found is not None:
+        settings = {"starts": found.tried, "agreed": found.agreed} | settings
+    if optimum.status != Status.OK:
+        unknown = np.full((len(names),) * 2, np.nan)
+        estimate = Estimate(params, unknown, np.int32(optimum.status))
+        return Maximum(optimum, None, estimate, settings, [failure(optimum.status)])
+
+    identified = identify(optimum, names)
+    covariance, freedom, warnings = check_residuals(task, optimum, identified)
+    warnings = identified.warnings + warnings
+    if optimum.step_error > STEP_ERROR:
+        covariance = covariance * (1 + optimum.step_error**2)
+        warnings.append(
+            f"The solver's finest step still moved the estimates by {optimum.step_error:.2g} "
+            "standard errors, and the errors shown include that. A jump in the equation is the "
+            "usual cause."
+        )
+    resting, more = _on_bounds(optimum, identified, names)
+    bent, alternatives = [], []
+    if found is not None:
+        bent, curved = untidy(optimum, identified, names)
+        alternatives = _alternatives(found, identified, names, bent)
+        more += curved + _search_warnings(found, alternatives)
+    lost = identified.undetermined
+    covariance = np.where(
+        lost[:, None] | lost[None], np.diag(np.where(lost, np.inf, 0)), covariance
+    )
+
+    noise = np.sqrt(optimum.local.assessment.variance)
+    if task.samples.sigma is not None:
+        given = np.sqrt(np.nanmean(np.where(problem.known, task.samples.sigma, 1) ** 2, axis=0))
+        noise = np.where(problem.known, given, noise)
+    diagnostics = {
+        "degrees_of_freedom": freedom,
+        "misfit": optimum.local.assessment.misfit,
+        "iterations": optimum.iterations,
+        "step_error": optimum.step_error,
+        "log_likelihood": float(problem.log_likelihood(optimum.path)),
+    }
+    settings |= {"iterations": optimum.iterations, "log_likelihood": diagnostics["log_likelihood"]}
+    status = np.int32(Status.SINGULAR if lost.any() else Status.OK)
+    estimate = Estimate(params, covariance, status, optimum.states, noise, diagnostics)
+    flagged = tuple(name for name in names if name in bent or name in resting)
+    return Maximum(
+        optimum, identified, estimate, settings, warnings + more, flagged, tuple(alternatives)
+    )
+
+
+def failure(status: Status) -> str:
+    return f"Refinement failed: {status.message}. {_FIXES.get(status, '')}".strip()
+
+
+def describe(refinement: Refinement, optimum: Optimum | None = None) -> Settings:
+    settings: Settings = {"likelihood": refinement.likelihood}
+    if refinement.likelihood == "student-t":
+        settings["degrees_of_freedom"] = refinement.degrees_of_freedom
+    if (optimiser := refinement.optimiser) is not None:
+        settings["optimiser"] = optimiser if isinstance(optimiser, str) else "optax"
+    if refinement.priors:
+        settings["priors"] = ", ".join(refinement.priors)
+    if refinement.start:
+        settings["start_known"] = True
+    if optimum is not None:
+        settings["shooting"] = "multiple" if optimum.problem.segments.chained else "single"
+        if optimum.problem.solver.stiff:
+            settings["solver"] = "stiff"
+    return settings
+
+
+def _on_bounds(
+    optimum: Optimum, identified: Identified, names: Sequence[str]
+) -> tuple[list[str], list[str]]:
+    table = optimum.problem.table
+    params, low, high = (
+        listed(optimum.problem, each) for each in (optimum.point.values, table.low, table.high)
+    )
+    room = np.minimum(params - low, high - params)
+    resting = (low < high) & (
+        room
+        <= 1e-6
+        * np.minimum(np.sqrt(np.diagonal(identified.covariance)), np.abs(params) + (params == 0))
+    )
+    return [names[i] for i in np.flatnonzero(resting)], [
+        f"{names[i]} rests on its bound, {params[i]:g}. The data pull it further, so the "
+        "intervals are only rough. Widen the bound, or fix the parameter there."
+        for i in np.flatnonzero(resting)
+    ]
+
+
+def _alternatives(
+    found: Found, identified: Identified, names: Sequence[str], untidy: Sequence[str]
+) -> list[dict[str, float]]:
+    """Other optima that fit as well, and that no interval of the best would hold."""
+    stderr = np.sqrt(np.diagonal(identified.covariance))
+    judged = ~identified.undetermined & (stderr > 0)
+    loose = np.isin(names, untidy)
+    kept: list[Float[np.ndarray, " listed"]] = [listed(found.best.problem, found.best.point.values)]
+    for other in found.others:
+        params = listed(other.problem, other.point.values)
+        # A bent profile may reach far, so there only an exact tie with a turned sign is news.
+        tie = abs(other.loss - found.best.loss) < 1e-3
+        distinct = (
+            (
+                (np.abs(params - each) > _DISTINCT * stderr)
+                & judged
+                & (~loose | (tie & (params * each < 0)))
+            ).any()
+            for each in kept
+        )
+        if other.status == Status.OK and other.loss < found.best.loss + AS_GOOD and all(distinct):
+            kept.append(params)
+    return [dict(zip(names, params.tolist(), strict=True)) for params in kept[1:]]
+
+
+def _search_warnings(found: Found, alternatives: Sequence[dict[str, float]]) -> list[str]:
+    warnings, best = [], listed(found.best.problem, found.best.point.values)
+    if alternatives:
+        shown = [
+            ", ".join(
+                [
+                    f"{name} = {value:.4g}"
+                    for (name, value), own in zip(other.items(), best, strict=True)
+                    if abs(value - own) > 1e-3 * abs(own)
+                ][:8]
+            )
+            for other in alternatives
+        ]
+        warnings.append(
+            f"{'Another optimum fits' if len(shown) == 1 else 'Other optima fit'} the data as "
+            f"well: {listing([f'({text})' for text in shown])}. The data cannot choose, and the "
+            "intervals are for the one shown. Give bounds or a guess to choose."
+        )
+    if not found.certain:
+        warnings.append(
+            f"This may not be the global optimum: the search used its budget of {found.tried} "
+            f"starts, and {found.agreed} reached this fit. Raise the budget, or give a guess or "
+            "bounds."
+        )
+    return warnings

@@ -1,0 +1,80 @@
+"""The lane solver against closed forms."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxident as ji
+from jaxident.integrate.accuracy import calibrate
+from jaxident.integrate.forcing import tabulate
+from jaxident.integrate.march import Course, Solver, march
+
+
+def course(times, inputs=None, kind="hold"):
+    inputs = np.zeros((len(times), 0)) if inputs is None else inputs[:, None]
+    forcing = tabulate(times, inputs, np.arange(len(times)) == 0, kind)
+    return Course(times[None], np.array([True]), forcing.spans, forcing.pieces)
+
+
+def solver(model, tolerance=1e-10, stiff=False):
+    return Solver(tolerance, 1e5, np.zeros(len(model.states)), np.zeros(0), stiff)
+
+
+@pytest.mark.parametrize(("stiff", "order"), [(False, 5), (True, 3)])
+def test_steppers_and_their_sensitivities_have_their_order(stiff, order):
+    model = ji.Model.parse("x' = a*x^2*cos(t)")
+
+    def errors(step):
+        t = np.array([0.3, 0.3 + step])
+        found = march(
+            model, solver(model, 1e9, stiff), course(t), np.ones((1, 1)), np.full((1, 1), 0.6)
+        )
+        x = 1 / (1 / 0.6 - (gain := np.diff(np.sin(t))[0]))
+        return np.abs(found.outputs[0, :, 0, 0] - [x, (x / 0.6) ** 2, gain * x**2])
+
+    assert np.log2(errors(0.04) / errors(0.02)).min() == pytest.approx(order + 1, abs=0.4)
+
+
+def test_a_held_and_delayed_input_has_the_exact_response_and_slope():
+    model, t = ji.Model.parse("x' = -x + u(t - L)"), np.linspace(0, 6, 301)
+    for delay in (0.513, 0.5):  # the second puts every step on a sample
+        inputs = course(t, 1.0 * (np.arange(301) >= 100))
+        found = march(model, solver(model), inputs, np.array([[delay]]), np.zeros((1, 1)))
+        since = t[1:] - 2 - delay
+        np.testing.assert_allclose(
+            found.outputs[0, 0, 0], (since > 0) * -np.expm1(-since), atol=1e-8
+        )
+        slope, clear = found.outputs[0, -1, 0], np.abs(since) > 1e-6
+        np.testing.assert_allclose(slope[clear], -((since > 0) * np.exp(-since))[clear], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "forcing", ["(4 <= t < 4.05)/0.05", "exp(-((t - 4)/0.05)^2)/0.05/sqrt(pi)"]
+)
+def test_a_pulse_that_the_samples_resolve_is_not_stepped_over(forcing):
+    model, t = ji.Model.parse(f"x' = a*{forcing}"), np.linspace(0, 10, 307)
+    run = lambda solver: march(model, solver, course(t), np.full((1, 1), 2.0), np.zeros((1, 1)))  # noqa: E731
+    assert calibrate(model, run, 1e-9)[1].outputs[0, 0, 0, -1] == pytest.approx(2, rel=1e-6)
+
+
+def test_a_stiff_system_gets_the_stiff_stepper_and_a_long_one_does_not():
+    model, t = ji.Model.parse("x' = a*(cos(t) - x)"), np.linspace(0, 5, 50)
+    for rate in (1.0, 1e7):
+        run = lambda s, rate=rate: march(model, s, course(t), np.array([[rate]]), np.ones((1, 1)))  # noqa: E731
+        chosen, path = calibrate(model, run)
+        exact = (rate**2 * np.cos(t) + rate * np.sin(t) + np.exp(-rate * t)) / (1 + rate**2)
+        assert chosen.stiff == (rate > 1)
+        np.testing.assert_allclose(path.outputs[0, 0, 0], exact[1:], atol=1e-5)
+
+
+def test_a_traced_batch_with_inputs_of_its_own_equals_the_host():
+    model, t = ji.Model.parse("x' = -x + u(t - L)"), np.linspace(0, 6, 40)
+    inputs, delays = np.random.default_rng(0).normal(size=(3, 40)), np.array([0.1, 0.9, 1.7])
+
+    def run(u, delay):
+        return march(
+            model, solver(model), course(t, u, "cubic"), delay[None, None], np.ones((1, 1))
+        ).outputs
+
+    expected = [run(u, delay) for u, delay in zip(inputs, delays, strict=True)]
+    np.testing.assert_allclose(jax.jit(jax.vmap(run))(inputs, delays), expected, atol=1e-9)
