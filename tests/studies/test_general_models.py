@@ -2,12 +2,16 @@
 
 import dataclasses
 import json
+import re
 
+import jax
 import numpy as np
 import pytest
 from scipy.integrate import odeint
 
 import jaxident as ji
+from jaxident.studies.execution.devices import run_batches, separate
+from jaxident.studies.execution.plan import make_plan
 from jaxident.studies.execution.scenario import Scenario, true_trajectories
 from jaxident.studies.specification.description import specification
 from jaxident.studies.specification.study import methods
@@ -75,3 +79,20 @@ def test_measured_is_described_only_where_it_changes_the_outputs():
     assert json.loads(described("measured = ['x']"))["system"]["measured"] == ["x"]
     with pytest.raises(ji.InputError, match="measured must list names"):
         described("measured = { x = 1 }")
+
+
+def test_the_dose_study_meets_the_bound_and_covers_the_truth():
+    summary = ji.run_study(DOSE, trials=2000).summary
+    assert summary.estimator.item() == "refined"
+    assert summary.failed.item() == 0
+    np.testing.assert_allclose(summary.cramer_rao_ratio, 1, atol=0.1)
+    np.testing.assert_allclose(summary.coverage, 0.95, atol=0.02)
+
+
+def test_a_guess_seeds_the_pilot_and_the_kernel_lowers_for_cuda():
+    method = {"name": "refined", "guess": {"ka": 1, "Vmax": 10, "Km": 2, "V": 30}}
+    ((kernel, _),) = make_plan(dataclasses.replace(DOSE, methods=method)).kernels
+    operands, rebuild = separate(kernel, "float64")
+    export = jax.export.export(jax.jit(run_batches, static_argnums=(0, 1, 2)), platforms=["cuda"])
+    module = export(rebuild, 64, 1, operands, np.uint32([[0, 1]])).mlir_module()
+    assert not re.search(r"@\w*(callback|lapack)", module)
