@@ -46,8 +46,8 @@ def main() -> None:
     def theirs() -> np.ndarray:
         return np.array([baseline.refine(record) for record in records])
 
-    def ours(study: str | ji.Study = STUDY, **settings: int) -> np.ndarray:
-        result = ji.run_study(study, trials=options.trials, progress=False, **settings)
+    def ours(study: str | ji.Study = STUDY, threads: int | None = None) -> np.ndarray:
+        result = ji.run_study(study, trials=options.trials, progress=False, threads=threads)
         return result.statistics["rmse"]
 
     cases = {

@@ -77,6 +77,7 @@ def solve_chain(
         params=params,
         root=upper,
         spread=spread,
+        # The ridge then holds over a hundredth of what is known of some parameter.
         singular=((spread**2).sum(axis=1) * floor[:-1] ** 2 > 0.01).any(),
         distance=xp.sqrt((target**2).sum()),
         residuals=residuals[count:].reshape(leverage.shape),

@@ -21,7 +21,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxident.numerics.backend import namespace
 
-_SHORT = 24
+_SHORT = 24  # terms, beyond which writing a sum out costs more compilation than it saves
 
 
 def serial(function: Callable[..., Any]) -> Callable[..., Any]:

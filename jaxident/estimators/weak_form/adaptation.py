@@ -187,6 +187,7 @@ def _pool(estimates: list[Estimate]) -> Estimate:
 
     freedom = (len(good) - 1) * len(scale)
     scatter = np.einsum("ki,kij,kj->", offsets - mean, information, offsets - mean) / freedom
+    # Five standard deviations of a chi-square, and more for its long tail with few pieces.
     disagree = scatter > 1 + 20 / freedom + 5 * np.sqrt(2 / freedom)
     diagnostics = {name: values.max(axis=0) for name, values in every.diagnostics.items()}
     diagnostics["does_not_fit"] |= disagree

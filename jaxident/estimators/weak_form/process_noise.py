@@ -51,6 +51,7 @@ def next_process_noise(
     wanted = xp.log(xp.maximum(2 * excess - 1, 1e-30))
     wanted = xp.where((freedom < _NEGLIGIBLE) & (wanted < 0), 0, wanted)
 
+    # The gain grows quickly, to cross a flat likelihood, and the reach slowly, so as to bisect.
     turn = wanted * last.change
     gain = xp.where(turn > 0, xp.minimum(1.7 * last.gain, 8), 1)
     longer = xp.minimum(1.2 * last.reach, _longest_reach(orders, freedom))
