@@ -223,3 +223,12 @@ def test_trials_that_cannot_be_held_are_refused_at_once(small):
     methods = {"name": "plug-in", "window": 20, "ridge": np.arange(1000.0)}
     with pytest.raises(ji.InputError, match="out="):
         ji.run_study(dataclasses.replace(small, methods=methods), trials=2 * 10**9)
+
+
+def test_the_first_releases_iterative_methods_resume(small_file, tmp_path):
+    folder = shutil.copytree(small_file.parent / "format-1-iterative", tmp_path / "study")
+    stored = ji.load_study(folder).dataset.estimate
+    result = ji.run_study(small_file.parent / "iterative.toml", trials=40, out=folder)
+    assert result.trials == 40
+    assert not result.summary.failed.any()
+    np.testing.assert_array_equal(result.dataset.estimate[..., :32], stored)

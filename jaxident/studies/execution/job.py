@@ -29,6 +29,9 @@ OpenPool = Callable[[Plan], AbstractContextManager[Pool]]
 _LEAST_REPEATS, _MOST_REPEATS, _REPEAT_SECONDS = 32, 1024, 10.0
 # How far, in units of their RMSE, rounding may move repeated trials.
 _ROUNDING = {"float64": 1e-4, "float32": 0.05}
+# These methods iterate to about a hundredth of a standard error, so two releases that reach the
+# same optimum by other steps agree no better.
+_ITERATIVE, _CONVERGENCE = ("weak-form", "refined"), 0.03
 
 
 @dataclass
@@ -130,7 +133,8 @@ class Job:
             if again.stderr is not None:  # an edit may touch the error bars alone
                 upper = (each._replace(estimate=_upper_ends(each)) for each in (again, stored))
                 apart = np.maximum(apart, precision.distance(self.header.truth, *upper))
-            if (apart <= _ROUNDING[plan.precision] + 3 * losses).all():
+            iterative = np.array([cell.method in _ITERATIVE for cell in self.header.cells])
+            if (apart <= _ROUNDING[plan.precision] + 3 * losses + _CONVERGENCE * iterative).all():
                 return
         raise InputError(
             f"The trials in {store.folder} do not come out the same now, so a function, an "
