@@ -30,8 +30,11 @@ def main() -> None:
     }
     first = seconds(ours)
     each = compare_trials(cases, options.repeats)
+    pilot = min(seconds(partial(ours, trials=1)) for _ in range(options.repeats))
+    alone = [each[0] / (s - pilot / options.trials) for s in each[1:]]
     print(
-        f"\njaxident's times include drawing the noise and fitting a pilot record with no guess. "
+        f"\njaxident's times include drawing the noise, and {pilot:.2f} s to fit a pilot record "
+        f"with no guess. Without that the gains are {alone[0]:.0f}x and {alone[1]:.0f}x. "
         f"Compilation took {first - each[1] * options.trials:.1f} s.\n\n{ours()}"
     )
 
