@@ -5,7 +5,7 @@ record, the starts of a search or the trials of a study. Steps end at every requ
 every sample of an input, so nothing that the samples resolve is stepped over.
 
 diffrax does this job for ground truth. For 32 lanes of the paper's system with their sensitivities
-at 128 times, it compiled in 2.3 s against 0.15 s here. It ran five times more slowly over the whole
+at 128 times, it compiled in 1.4 s against 0.5 s here. It ran five times more slowly over the whole
 record, and about as fast where one of its steps spans many times.
 """
 
