@@ -21,6 +21,7 @@ from jaxident.simulation import Noise, System, simulate
 
 if TYPE_CHECKING:
     from jaxident import theory
+    from jaxident.discovery import discover
     from jaxident.fitting import Fit, fit, load_fit
     from jaxident.likelihood import Landscape, Refined, Refinement
     from jaxident.readers import read, read_records
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that a fit does not wait for the studies, nor a study for the readers.
 _LAZY = {
+    "discovery": ("discover",),
     "fitting": ("Fit", "fit", "load_fit"),
     "likelihood": ("Landscape", "Refined", "Refinement"),
     "readers": ("read", "read_records"),
@@ -57,6 +59,7 @@ __all__ = [
     "StudyResult",
     "System",
     "WeakForm",
+    "discover",
     "filters",
     "fit",
     "interpolate",

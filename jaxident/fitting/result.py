@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxident.errors import InputError
 from jaxident.estimators.shooting.settings import Refinement
 from jaxident.fitting.derived import Quantity, parse_derived, propagate
+from jaxident.fitting.evidence import Evidence
 from jaxident.fitting.prediction import Start, score_records, simulate_records
 from jaxident.fitting.revisit import profiled
 from jaxident.fitting.summary import summarise
@@ -59,6 +60,8 @@ class Fit:
     untidy: tuple[str, ...] = ()
     # The level of the profile-likelihood intervals that have been found, and their ends.
     profiles: tuple[float, dict[str, tuple[float, float]]] | None = None
+    # Why these terms, if `discover` chose them.
+    evidence: Evidence | None = None
 
     @property
     def stderr(self) -> dict[str, float]:

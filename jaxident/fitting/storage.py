@@ -15,6 +15,7 @@ from jaxident.errors import InputError
 from jaxident.estimators.shooting.settings import Refinement
 from jaxident.files import to_plain, write_atomically
 from jaxident.fitting.derived import parse_derived
+from jaxident.fitting.evidence import Evidence, Weighed
 from jaxident.fitting.result import Fit
 from jaxident.model import Model, as_model
 from jaxident.model.interpolation import Interpolation
@@ -71,6 +72,7 @@ def to_document(fit: Fit) -> dict[str, Any]:
             "alternatives": fit.alternatives,
             "untidy": fit.untidy,
             "profiles": fit.profiles and {"level": fit.profiles[0], "intervals": fit.profiles[1]},
+            "evidence": fit.evidence and fit.evidence.to_table(),
         }
     )
 
@@ -139,7 +141,7 @@ def _from_document(document: dict[str, Any], model: Model | None) -> Fit:
     return Fit(
         model=model,
         params={name: _number(entries[name]["estimate"]) for name in names},
-        covariance=np.array(covariance),
+        covariance=np.reshape(covariance, (len(names),) * 2),
         ok=_of(bool, document["ok"]),
         warnings=[_of(str, text) for text in _of(list, document["warnings"])],
         method=_of(str, document["method"]),
@@ -164,6 +166,7 @@ def _from_document(document: dict[str, Any], model: Model | None) -> Fit:
         ),
         untidy=_texts(document, "untidy"),
         profiles=_optional(document, "profiles", _profiles),
+        evidence=_optional(document, "evidence", _evidence),
     )
 
 
@@ -183,6 +186,17 @@ def _profiles(table: Any) -> tuple[float, dict[str, tuple[float, float]]]:
         )
 
     return _number(table["level"]), _each(table["intervals"], ends)
+
+
+def _evidence(table: Any) -> Evidence:
+    def weighed(key: str) -> tuple[Weighed, ...]:
+        return tuple(
+            Weighed(_of(str, each["left"]), _of(str, each["term"]), _number(each["log_odds"]))
+            for each in _of(list, table[key])
+        )
+
+    terms, rivals = (weighed("kept"), weighed("left_out")), _each(table["rivals"], _number)
+    return Evidence(_of(int, table["candidates"]), *terms, rivals, _number(table["inflation"]))
 
 
 def _optional(document: dict[str, Any], key: str, convert: Callable[[Any], Any]) -> Any:

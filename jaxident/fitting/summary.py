@@ -19,7 +19,8 @@ def summarise(fit: "Fit", *, warnings: bool = True) -> str:
     blocks = [
         [] if fit.ok else ["THE FIT FAILED: do not use these numbers."],
         equations,
-        _table(fit),
+        _table(fit) if fit.params else [],
+        fit.evidence.lines() if fit.evidence else [],
         _details(fit),
         [line for text in fit.warnings if warnings for line in paragraph("Warning", text)],
     ]

@@ -1,0 +1,1 @@
+"""The choice of an equation's terms from a library of candidates, by statistical evidence."""
