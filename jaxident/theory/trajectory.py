@@ -128,9 +128,10 @@ class Run:
         return self.failure is None
 
     def outline(self) -> Path:
-        """The pass as one lane, at some of its times."""
+        """The pass as one lane, at some of its times. One that failed has no bound on its error."""
         states, switches = (np.concatenate(part).T[None] for part in zip(*self._seen, strict=True))
-        return Path(None, states, switches, None, np.zeros(1), np.array([self._steps]))
+        error = np.array([np.inf if self.failure else 0])
+        return Path(None, states, switches, None, error, np.array([self._steps]))
 
     def _ahead(self, start: Vector, firsts: np.ndarray) -> Table:
         if len(firsts) == 1:
