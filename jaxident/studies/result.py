@@ -89,6 +89,7 @@ class StudyResult:
             "seed": header.specification["seed"],
             "precision": header.specification["precision"],
             "truth": header.truth,
+            **({"terms": header.terms} if header.terms else {}),
             "cells": [self._cell(number) for number in range(len(header.cells))],
             "slopes": to_plain(self.slopes),
             "warnings": self.warnings,
@@ -109,7 +110,8 @@ class StudyResult:
         cell = dataclasses.asdict(self.header.cells[number])
         for name, values in self.statistics.items():
             value = values[number]
-            cell[name] = dict(zip(self.header.truth, value, strict=True)) if value.ndim else value
+            keys = self.header.terms if name.startswith("chosen") else self.header.truth
+            cell[name] = dict(zip(keys, value, strict=True)) if value.ndim else value
         counts = zip(_STATUS_NAMES[1:], self._tally.statuses[number, 1:].tolist(), strict=True)
         cell["failures"] = {name: count for name, count in counts if count}
         return to_plain(cell)

@@ -1,6 +1,6 @@
 """Sums over trials, which merge so that no trial need be kept, and the statistics they give."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxident.model import Status
 from jaxident.studies.kernels import Trials
+from jaxident.studies.kernels.base import NOT_OFFERED
 from jaxident.studies.specification.description import Header
 
 LEVEL = 0.95
@@ -31,6 +32,8 @@ class Tally(NamedTuple):
     fourth: Errors
     with_interval: Int[np.ndarray, "cells parameters"]
     covered: Int[np.ndarray, "cells parameters"]
+    # Of all trials, those that chose each term, and last those that chose exactly the true ones.
+    chosen: Float[np.ndarray, "cells terms+1"]
 
     @property
     def succeeded(self) -> Float[np.ndarray, "cells 1"]:
@@ -41,8 +44,8 @@ class Tally(NamedTuple):
         total = np.maximum(self.succeeded + other.succeeded, 1)
         mean = self.mean + (other.mean - self.mean) * (other.succeeded / total)
         second, third, fourth = np.add(self._about(mean), other._about(mean))
-        intervals = (self.with_interval + other.with_interval, self.covered + other.covered)
-        return Tally(self.statuses + other.statuses, mean, second, third, fourth, *intervals)
+        counts = map(np.add, self[-3:], other[-3:])
+        return Tally(self.statuses + other.statuses, mean, second, third, fourth, *counts)
 
     def _about(self, centre: Errors) -> list[Errors]:
         count = self.succeeded
@@ -54,14 +57,14 @@ class Tally(NamedTuple):
         ]
 
 
-def tally(trials: Trials, truth: Sequence[float]) -> Tally:
+def tally(trials: Trials, truth: Sequence[float], terms: Mapping[str, bool] | None = None) -> Tally:
     firsts = range(0, trials.status.shape[1], _PIECE)
     pieces = (trials.take(slice(first, first + _PIECE)) for first in firsts)
-    return reduce(Tally.merge, (_tally(piece, truth) for piece in pieces))
+    return reduce(Tally.merge, (_tally(piece, truth, terms or {}) for piece in pieces))
 
 
 @np.errstate(all="ignore")
-def _tally(trials: Trials, truth: Sequence[float]) -> Tally:
+def _tally(trials: Trials, truth: Sequence[float], terms: Mapping[str, bool]) -> Tally:
     np.setbufsize(256)  # or short rows are copied to a buffer; `errstate` restores it
     cells, parameters, count = trials.estimate.shape
     statuses = np.zeros((cells, len(Status) + 1), int)  # the last counts a user's own codes
@@ -77,7 +80,18 @@ def _tally(trials: Trials, truth: Sequence[float]) -> Tally:
         statuses[cell] = np.bincount(codes, minlength=len(Status) + 1)
         moments[:, cell] = _moments(trials.estimate[cell][None, :, codes == 0], true)[:, 0]
     mean, second, third, fourth = moments
-    return Tally(statuses, mean, second, third, fourth, *_intervals(trials, true))
+    counts = *_intervals(trials, true), _choices(trials, terms)
+    return Tally(statuses, mean, second, third, fourth, *counts)
+
+
+def _choices(trials: Trials, terms: Mapping[str, bool]) -> np.ndarray:
+    """NaN where a cell does not choose."""
+    if trials.chosen is None:
+        return np.zeros((len(trials.status), 0))
+    offered = trials.chosen != NOT_OFFERED
+    right = (trials.chosen == np.array([*terms.values()])[None, :, None]) | ~offered
+    exact = np.where(offered.any(axis=1), right.all(axis=1), np.nan)
+    return np.column_stack([np.where(offered, trials.chosen, np.nan).sum(-1), exact.sum(-1)])
 
 
 def _moments(
@@ -143,6 +157,11 @@ def statistics(header: Header, tally: Tally) -> dict[str, np.ndarray]:
         "total_relative_rmse": ((rms / sizes)[length], (rms_error / sizes)[length]),
         "mae": (mean[length], mean_error[length]),
     }
+    if header.terms:
+        trials = tally.statuses.sum(axis=1, keepdims=True)
+        share = tally.chosen / trials
+        error = np.sqrt(share * (1 - share) / trials)
+        pairs |= {"chosen": (share[each], error[each]), "exact": (share[length], error[length])}
     found = {}
     for name, (value, error) in pairs.items():
         found |= {name: value, f"{name}_error": error}

@@ -49,6 +49,7 @@ def study_text(study: dict[str, Any], details: bool) -> str:
         overall["proved bound"] = plain("bound")
     if study["precision"] == "float32":
         overall["float32 loss"] = plain("float32_loss", "{:.1e}".format)
+    closing = _terms(study, labels) + _slopes(study, labels) + _hypotheses(cells)
     if not details:
         columns = {
             "RMSE": each("rmse"),
@@ -59,7 +60,7 @@ def study_text(study: dict[str, Any], details: bool) -> str:
         if "proved bound" not in overall:
             del overall["mean |error|"]
         lines += ["", *_by_parameter(labels, columns, overall)]
-        return "\n".join(lines + _slopes(study, labels) + _hypotheses(cells))
+        return "\n".join(lines + closing)
     several = len(study["truth"]) > 1
     tables = {
         "RMSE": each("rmse") | ({"(all)": whole("total_rmse")} if several else {}),
@@ -74,7 +75,7 @@ def study_text(study: dict[str, Any], details: bool) -> str:
     for title, columns in tables.items():
         if any(entry != "-" for column in columns.values() for entry in column):
             lines += ["", title, *_table(labels, columns)]
-    return "\n".join(lines + _slopes(study, labels) + _hypotheses(cells))
+    return "\n".join(lines + closing)
 
 
 def cell_labels(cells: list[Cell]) -> tuple[dict[str, str], Columns]:
@@ -143,6 +144,26 @@ def _table(labels: Columns, values: Columns, width: float = _WIDTH) -> list[str]
         groups[-1].append(column)
     tables = (["".join(row)[1:] for row in zip(*group, strict=True)] for group in groups)
     return [line for table in tables for line in ["", *table]][1:]
+
+
+def _terms(study: dict[str, Any], labels: Columns) -> list[str]:
+    """For each cell that chooses: the exact equation, the true terms, and any others chosen."""
+    rows = []
+    for number, cell in enumerate(study["cells"]):
+        if cell.get("exact") is None:
+            continue
+        rows.append((number, "(the exact equation)", "", cell["exact"], cell["exact_error"]))
+        for name, true in sorted(study["terms"].items(), key=lambda pair: not pair[1]):
+            if true or cell["chosen"][name]:
+                shares = cell["chosen"][name], cell["chosen_error"][name]
+                rows.append((None, _label(name), "yes" if true else "no", *shares))
+    left = {k: ["" if row[0] is None else c[row[0]] for row in rows] for k, c in labels.items()}
+    right = {
+        "term": [row[1] for row in rows],
+        "in the system": [row[2] for row in rows],
+        "chosen, %": [_measured(row[3], row[4], 100) for row in rows],
+    }
+    return ["", *_table(left, right, math.inf)] if rows else []
 
 
 def _slopes(study: dict[str, Any], labels: Columns) -> list[str]:

@@ -137,7 +137,7 @@ def make_library(
     """
     known.require_linear("The choice of terms")
     assert known.equations is not None
-    degree, listed = whole_number("degree", degree, 0), _texts(listed)
+    degree, listed = whole_number("degree", degree, 0), as_texts(listed)
     symbols = [*known.equations.states, *(Name(name, signal=True) for name in inputs)]
     count = math.comb(len(symbols) + degree, min(degree, len(symbols))) + len(listed)
     too_many = InputError(
@@ -197,11 +197,11 @@ def _monomial(factors: Sequence[Name]) -> Expression:
     return product(name if n == 1 else Power(name, Number(float(n))) for name, n in powers)
 
 
-def _texts(listed: Any) -> Sequence[str]:
+def as_texts(listed: Any) -> tuple[str, ...]:
     listed = [listed] if isinstance(listed, str) else listed or []
     if not isinstance(listed, list | tuple) or not all(isinstance(each, str) for each in listed):
         raise InputError(f'candidates lists texts, such as ["sin(x)"], not {listed!r:.80}.')
-    return listed
+    return tuple(listed)
 
 
 def _candidate(text: str, symbols: Sequence[Name], known: Equations) -> Expression:

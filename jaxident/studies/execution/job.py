@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import partial
 
+import jax
 import numpy as np
 
 from jaxident.errors import InputError
@@ -31,7 +32,7 @@ _LEAST_REPEATS, _MOST_REPEATS, _REPEAT_SECONDS = 32, 1024, 10.0
 _ROUNDING = {"float64": 1e-4, "float32": 0.05}
 # These methods iterate to about a hundredth of a standard error, so two releases that reach the
 # same optimum by other steps agree no better.
-_ITERATIVE, _CONVERGENCE = ("weak-form", "refined"), 0.03
+_ITERATIVE, _CONVERGENCE = ("weak-form", "refined", "discover"), 0.03
 
 
 @dataclass
@@ -51,7 +52,8 @@ class Job:
             return
         with progress("reading stored trials"):
             for _, trials in self.store.scan(self.header.specification, self.trials):
-                self._count(tally(trials, list(self.header.truth.values())), trials.status.shape[1])
+                sums = tally(trials, list(self.header.truth.values()), self.header.terms)
+                self._count(sums, trials.status.shape[1])
 
     def compute(self, plan: Plan, open_pool: OpenPool) -> None:
         store = self.store
@@ -161,8 +163,7 @@ def _shapes(trials: Trials) -> list[tuple[int, ...]]:
 
 
 def _joined(pieces: Iterable[Trials]) -> Trials:
-    parts = zip(*pieces, strict=True)
-    return Trials(*(np.concatenate(each, axis=-1) for each in parts if each[0] is not None))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *pieces)
 
 
 def _upper_ends(trials: Trials) -> np.ndarray:

@@ -14,9 +14,11 @@ from jaxident.errors import InputError
 from jaxident.estimators import Estimator, PlugIn
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
+from jaxident.search.terms.method import Discover
 from jaxident.simulation import Noise
 from jaxident.studies.execution.scenario import Scenario, blank_truth, true_trajectories
 from jaxident.studies.kernels import AnyMethod, Kernel, plug_in_grid
+from jaxident.studies.kernels.terms import ChoosingTerms, true_terms
 from jaxident.studies.specification.description import (
     Cell,
     Header,
@@ -67,13 +69,14 @@ def make_plan(
     with progress("solving the true trajectory"):
         truths = true_trajectories(system, counts, cache, before_solving)
     cells: list[Cell] = []
-    kernels = []
+    kernels, terms = [], {}
     for number, (noise, samples) in enumerate(scenarios(study)):
         scenario = Scenario(system, noise, truths[samples], study.seed, study.holder, cache)
         first_series = number // len(counts) * len(listed)
         with float64_on_cpu(), progress(f"{samples:,} samples"):
             choices = list(_choices(scenario, listed, _is_fused(study, noise)))
-            found, sampling = _kernels(study, scenario, choices)
+            terms = true_terms((choice.estimator for choice in choices), system)
+            found, sampling = _kernels(study, scenario, choices, tuple(terms))
             kernels += [(kernel, [len(cells) + i for i in order]) for kernel, order in found]
             for i, (name, tuned, window, ridge, settings) in enumerate(choices):
                 labels = (name, samples, str(noise), window, ridge, settings, sampling)
@@ -81,7 +84,7 @@ def make_plan(
                 proved = scenario.guarantee(tuned, ridge, has_paper_schedules(listed[i].settings))
                 cells.append(Cell(*labels, first_series + i, floor, **proved))
     truth = dict(zip(system.model.parameters, system.params, strict=True))
-    header = Header(specification(study).data, library_versions(), truth, cells)
+    header = Header(specification(study).data, library_versions(), truth, cells, terms)
     return Plan(header, jax.device_get(kernels), study.precision)
 
 
@@ -139,7 +142,7 @@ def _choose(scenario: Scenario, method: Method) -> _Choice:
 
 
 def _kernels(
-    study: Study, scenario: Scenario, choices: list[_Choice]
+    study: Study, scenario: Scenario, choices: list[_Choice], terms: tuple[str, ...] = ()
 ) -> tuple[list[tuple[Kernel, list[int]]], str]:
     """One scenario's kernels, and how they sample."""
     model, source = scenario.system.model, scenario.source
@@ -147,6 +150,9 @@ def _kernels(
     grid: dict[int, tuple[PlugIn, float]] = {}
     for number, choice in enumerate(choices):
         estimator, intervals = choice.estimator, study.intervals is not False
+        if isinstance(estimator, Discover):
+            kernels.append((ChoosingTerms(model, estimator, source, intervals, terms), [number]))
+            continue
         if type(estimator) is PlugIn:
             if _is_fused(study, scenario.noise):
                 grid[number] = estimator, choice.ridge or 0.0

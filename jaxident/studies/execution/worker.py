@@ -20,6 +20,7 @@ from jaxident.studies.execution.plan import Plan
 from jaxident.studies.execution.precision import with_float32_noise
 from jaxident.studies.execution.scenario import trial_record
 from jaxident.studies.kernels import AnyMethod, Trials
+from jaxident.studies.kernels.base import NOT_OFFERED
 from jaxident.studies.specification.description import library_versions
 from jaxident.studies.summary import Tally, tally
 
@@ -88,7 +89,7 @@ class Worker:
                         _unbatch(part, whole[..., first - start : last - start], cells)
             if isinstance(kernel, AnyMethod) and type(kernel.method).retry is not Estimator.retry:
                 self._retry(kernel, cells[0], start, results)
-        sums = tally(results, list(self.plan.header.truth.values()))
+        sums = tally(results, list(self.plan.header.truth.values()), self.plan.header.terms)
         seconds = time.perf_counter() - began
         return Chunk(start, stop, results if keep else None, sums, seconds, library_versions())
 
@@ -130,10 +131,12 @@ def empty_trials(plan: Plan, count: int) -> Trials:
     cells, parameters = len(plan.header.cells), len(plan.header.truth)
     estimate = np.empty((cells, parameters, count), plan.precision)
     status = np.empty((cells, count), np.int8)
+    terms = len(plan.header.terms)
+    chosen = np.full((cells, terms, count), NOT_OFFERED, np.int8) if terms else None
     if not plan.intervals:
-        return Trials(estimate, status)
+        return Trials(estimate, status, chosen=chosen)
     degrees = np.full((cells, count), np.nan, plan.precision)
-    return Trials(estimate, status, np.full_like(estimate, np.nan), degrees)
+    return Trials(estimate, status, np.full_like(estimate, np.nan), degrees, chosen)
 
 
 def bytes_per_trial(plan: Plan) -> int:

@@ -11,6 +11,7 @@ from jaxident.model import Record
 from jaxident.simulation.noise import Sampler
 
 TrialNumbers = UInt32[Array, " trials"]
+NOT_OFFERED = -1  # in `chosen`, for a term that is no candidate in that cell
 
 
 class Trials(NamedTuple):
@@ -20,9 +21,12 @@ class Trials(NamedTuple):
     status: Int8[Any, "cells trials"]
     stderr: Float[Any, "cells parameters trials"] | None = None
     degrees_of_freedom: Float[Any, "cells trials"] | None = None
+    # 1 or 0, where some cells choose their terms.
+    chosen: Int8[Any, "cells terms trials"] | None = None
 
     def take(self, trials: slice) -> "Trials":
-        return Trials(*(part[..., trials] for part in self if part is not None))
+        parts: list[Any] = [None if part is None else part[..., trials] for part in self]
+        return Trials(*parts)
 
 
 class Source(eqx.Module):

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxident.errors import InputError
@@ -31,7 +32,10 @@ class AnyMethod(Kernel):
     def _trial(self, noise: Array) -> Trials:
         estimate = self.method.estimate(self.model, self.source.record(noise))
         self._check(estimate)
-        params = jnp.asarray(estimate.params, noise.dtype)
+        return self._results(estimate, noise.dtype)
+
+    def _results(self, estimate: Estimate, dtype: np.dtype) -> Trials:
+        params = jnp.asarray(estimate.params, dtype)
         status = jnp.asarray(estimate.status)
         status = first_failure(
             (status != 0, status), (~jnp.isfinite(params).all(), Status.NON_FINITE)
@@ -39,7 +43,7 @@ class AnyMethod(Kernel):
         parts = [params, status.astype(jnp.int8)]
         if self.intervals:
             degrees = estimate.diagnostics.get("degrees_of_freedom", jnp.inf)
-            parts += [jnp.asarray(part, noise.dtype) for part in (estimate.stderr, degrees)]
+            parts += [jnp.asarray(part, dtype) for part in (estimate.stderr, degrees)]
         return Trials(*(part[None] for part in parts))
 
     def _check(self, estimate: Estimate) -> None:

@@ -50,6 +50,8 @@ class Header:
     versions: dict[str, str]
     truth: dict[str, float]
     cells: list[Cell]
+    # The terms that any cell may choose, and whether the system has each.
+    terms: dict[str, bool] = field(default_factory=dict)
 
 
 class Description(NamedTuple):

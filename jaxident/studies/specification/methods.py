@@ -17,6 +17,8 @@ from jaxident.language.formula import Formula
 from jaxident.model import Model
 from jaxident.model.interpolation import check_interpolation
 from jaxident.numerics.checks import is_number
+from jaxident.search.terms.library import as_texts
+from jaxident.search.terms.method import Discover
 
 MethodTable = str | Estimator | Mapping[str, Any]
 
@@ -69,6 +71,8 @@ def expand(table: MethodTable) -> list[Method]:
     refines = not issubclass(kind, Estimator)
     _check_keys(kind, settings, ["first", "start_known"] if refines else [])
     firsts = expand(settings.pop("first", "weak-form")) if refines else [None]
+    if kind is Discover and "candidates" in settings:  # one list, which spans no grid
+        settings["candidates"] = [as_texts(settings["candidates"])]
     axes = [as_list(key, value) for key, value in settings.items()]
     if refines or kind in BY_NAME.values():  # a user's class may mean anything by these names
         pairs = zip(settings, axes, strict=True)
@@ -120,11 +124,13 @@ def _named_class(name: Any) -> type:
         return name
     if isinstance(name, str) and name in BY_NAME:
         return BY_NAME[name]
+    if isinstance(name, str) and name == Discover.name:
+        return Discover
     if isinstance(name, str) and name == REFINED:
         from jaxident.likelihood import Refinement  # loads optax
 
         return Refinement
-    raise unknown_name("method", name, [*BY_NAME, REFINED])
+    raise unknown_name("method", name, [*BY_NAME, REFINED, Discover.name])
 
 
 def _check_keys(kind: Callable[..., Any], settings: Mapping[str, Any], extra: list[str]) -> None:

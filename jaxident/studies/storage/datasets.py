@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def trials_dataset(header: Header, start: int, trials: Trials) -> "xarray.Dataset":
     variables: dict[str, Any] = {
-        name: (("cell", "parameter", "trial") if part.ndim == 3 else ("cell", "trial"), part)
+        name: ((*_dimensions(name)[: part.ndim - 1], "trial"), part)
         for name, part in trials._asdict().items()
         if part is not None
     }
@@ -30,8 +30,11 @@ def trials_dataset(header: Header, start: int, trials: Trials) -> "xarray.Datase
 
 
 def summary_dataset(header: Header, statistics: Mapping[str, np.ndarray]) -> "xarray.Dataset":
-    dimensions = ("cell", "parameter")
-    return _labelled(header, {k: (dimensions[: v.ndim], v) for k, v in statistics.items()}, {})
+    return _labelled(header, {k: (_dimensions(k)[: v.ndim], v) for k, v in statistics.items()}, {})
+
+
+def _dimensions(name: str) -> tuple[str, str]:
+    return "cell", "term" if name.startswith("chosen") else "parameter"
 
 
 def _labelled(header: Header, variables: dict, coordinates: dict) -> "xarray.Dataset":
@@ -53,6 +56,9 @@ def _labelled(header: Header, variables: dict, coordinates: dict) -> "xarray.Dat
         "parameter": np.array(list(header.truth), object),
         "truth": ("parameter", np.array(list(header.truth.values()))),
     }
+    if header.terms:
+        labels["term"] = np.array(list(header.terms), object)
+        labels["in_system"] = "term", np.array(list(header.terms.values()))
     attributes = {
         "seed": str(header.specification["seed"]),
         "specification": json.dumps(header.specification),

@@ -44,8 +44,8 @@ class ChunkFile(NamedTuple):
             numbers = dataset["trial"].values
             if (numbers[0], numbers[-1] + 1) != (self.start, self.stop):
                 return None
-            parts = [dataset[name].values for name in Trials._fields if name in dataset]
-            trials = Trials(*(part.astype(part.dtype.newbyteorder("=")) for part in parts))
+            parts = {name: dataset[name].values for name in Trials._fields if name in dataset}
+            trials = Trials(**{k: v.astype(v.dtype.newbyteorder("=")) for k, v in parts.items()})
             return trials, json.loads(dataset.attrs["specification"])
         except (ValueError, TypeError, LookupError):
             return None
@@ -92,7 +92,8 @@ class Store:
                 if not has_paper_schedules(dict(methods[cell["series"] % len(methods)])):
                     cell["proved_slope"] = None
             parts = (dict(content[name]) for name in ("specification", "versions", "truth"))
-            header = Header(*parts, cells=[Cell(**cell) for cell in content["cells"]])
+            cells = [Cell(**cell) for cell in content["cells"]]
+            header = Header(*parts, cells=cells, terms=dict(content.get("terms", {})))
             return header, int(content["trials"])
         except (ValueError, LookupError, TypeError, ZeroDivisionError):
             return None
