@@ -18,8 +18,8 @@ from jaxident.numerics.backend import namespace
 from jaxident.numerics.compilation import quick_options
 
 # On the host every call has one shape, so an equation compiles once whatever the record. A call
-# takes this many intervals, and lanes enough to fill about this many numbers of their bundles.
-_INTERVALS, _NUMBERS = 128, 1024
+# takes lanes enough to fill about this many numbers of their bundles, and intervals in proportion.
+_NUMBERS, _INTERVALS_PER_LANE = 1024, 2
 _FEWEST_PIECES = 4096
 
 
@@ -109,31 +109,31 @@ def _in_groups(
 ) -> tuple[Position, Knots]:
     (rows, states, count), intervals = position.bundle.shape, len(lanes.times) - 1
     width = int(np.clip(2 ** round(math.log2(_NUMBERS / (rows * states))), 8, 32))
+    length = _INTERVALS_PER_LANE * width
     if model.signals:
         size = _FEWEST_PIECES * 4 ** math.ceil(max(math.log(len(pieces) / _FEWEST_PIECES, 4), 0))
-        pieces = jax.device_put(np.pad(pieces, [(0, size - len(pieces)), (0, 0)]))
+        pieces = np.pad(pieces, [(0, size - len(pieces)), (0, 0)])
+        pieces = jax.device_put(pieces)
     program, final = _program(model, stiff), Position(*map(np.empty_like, position))
     outputs = np.empty((count, rows, len(model.outputs), intervals))
     values = np.empty((count, states + len(lanes.widths), intervals))
     knots = Knots(outputs.transpose(3, 1, 2, 0), values.transpose(2, 1, 0))
 
     for first in range(0, count, width):
-        chosen, used = (
-            np.minimum(np.arange(first, first + width), count - 1),
-            min(width, count - first),
-        )
-        group, at = (type(t)(*(part[..., chosen] for part in t)) for t in (lanes, position))
-        for done in range(0, intervals, _INTERVALS):
-            crossed = min(_INTERVALS, intervals - done)
-            times = group.times[np.minimum(np.arange(done, done + _INTERVALS + 1), intervals)]
+        used, chosen = min(width, count - first), np.minimum(first + np.arange(width), count - 1)
+        group = Lanes(*(part[..., chosen] for part in lanes))
+        at = Position(*(part[..., chosen] for part in position))
+        for done in range(0, intervals, length):
+            crossed = min(length, intervals - done)
+            times = group.times[np.minimum(done + np.arange(length + 1), intervals)]
             part = group._replace(times=times, fresh=group.fresh & (done == 0))
             at, found = program(part, at, pieces, np.int32(crossed))
-            for whole, piece in zip(knots, found, strict=True):
-                whole[done : done + crossed, ..., first : first + used] = np.asarray(piece)[
+            for whole, piece in zip(knots, map(np.asarray, found), strict=True):
+                whole[done : done + crossed, ..., first : first + used] = piece[
                     :crossed, ..., :used
                 ]
-        for whole, piece in zip(final, at, strict=True):
-            whole[..., first : first + used] = np.asarray(piece)[..., :used]
+        for whole, piece in zip(final, map(np.asarray, at), strict=True):
+            whole[..., first : first + used] = piece[..., :used]
     return final, knots
 
 

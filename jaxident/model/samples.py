@@ -34,6 +34,16 @@ class Samples:
         return np.flatnonzero(self.starts)
 
     @cached_property
+    def owner(self) -> Int[np.ndarray, " samples"]:
+        """Each sample's record."""
+        return np.cumsum(self.starts) - 1
+
+    @cached_property
+    def number(self) -> Int[np.ndarray, " samples"]:
+        """Each sample's place in its record."""
+        return np.arange(len(self.times)) - self.firsts[self.owner]
+
+    @cached_property
     def distinct(self) -> Bool[np.ndarray, " samples"]:
         """The first sample at each time."""
         return self.starts | np.append(True, self.times[1:] != self.times[:-1])

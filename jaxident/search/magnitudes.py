@@ -43,6 +43,8 @@ _JITTER = 0.5
 # Draws range from nearly the central values to twice the usual slack.
 _TEMPERATURES = 0.3, 2.0
 _PROBES = 16
+_INSTANT = 0.3  # the share of draws that are sized by one instant
+FAINTEST = 1e-5  # of the noise: how far below it a value that is lost there may lie
 
 
 class Evidence(NamedTuple):
@@ -55,7 +57,8 @@ class Evidence(NamedTuple):
     times: Float[np.ndarray, " probes"]
     states: Float[np.ndarray, "probes states"]
     inputs: Float[np.ndarray, "probes inputs"]
-    outputs: Float[np.ndarray, " outputs"]
+    outputs: Float[np.ndarray, "probes outputs"]
+    noise: Float[np.ndarray, " outputs"]
     pace: float
     frequencies: Float[np.ndarray, " peaks"]
     known: Float[np.ndarray, " unknowns"]
@@ -70,6 +73,7 @@ class Balances:
     evidence: Evidence
     rows: list[tuple[Form, float]] = field(default_factory=list)  # each about zero, with its slack
     waves: list[int] = field(default_factory=list)  # the rows that say that a frequency is 1
+    levels: dict[int, int] = field(default_factory=dict)  # and those that give each output's size
     # Parts whose size is no power of their arguments', each with an unknown that is drawn as 1.
     opaque: dict[Expression, tuple[int, Form]] = field(default_factory=dict)
 
@@ -78,7 +82,8 @@ class Balances:
         self._counter: Iterator[int] = itertools.count(len(evidence.known))
         self._forms: dict[Expression, Form | None] = {}
         for index, size in enumerate(_log_size(evidence.states)):
-            self._balance({index: 1}, _constant(size), _CLOSE)
+            if model.states[index] not in model.outputs or model.equations is None:
+                self._balance({index: 1}, _constant(size), _CLOSE)
         for index, (size, fixed) in enumerate(zip(evidence.known, evidence.fixed, strict=True)):
             self._balance({index: 1}, _constant(_log_size(size[None])), _EXACT if fixed else _CLOSE)
         if (equations := model.equations) is None:
@@ -99,8 +104,10 @@ class Balances:
             self._balance(self.form(rate), _add(self._forms[state] or {}, pace, -1), _USUAL)
         for state, value in equations.initial.items():
             self._balance(self.form(value), self._forms[state], _USUAL)
-        for name, size in zip(model.outputs, evidence.outputs, strict=True):
-            self._balance(self.form(equations.observables[name]), {None: np.log(size)}, _CLOSE)
+        for column, size in enumerate(_log_size(evidence.outputs)):
+            form = self.form(equations.observables[model.outputs[column]])
+            if self._balance(form, _constant(size), _CLOSE):
+                self.levels[len(self.rows) - 1] = column
 
     def form(self, node: Expression) -> Form | None:
         """`None` stands for zero."""
@@ -179,6 +186,7 @@ class Balances:
         for row in self.waves:
             peaks = self.evidence.frequencies
             right[row] += np.log(peaks[np.minimum(random.geometric(0.4, count), len(peaks)) - 1])
+        right[list(self.levels)] += self._instants(random, count)[list(self.levels.values())]
         offsets = [index for index, _ in self.opaque.values()]
         free = np.setdiff1d(np.arange(size), offsets)
         prior = _UNKNOWN * temperature * random.standard_normal((len(free), count))
@@ -190,6 +198,19 @@ class Balances:
         if offsets:
             logs = self._with_true_sizes(logs, matrix[:, :-1] / slack, free)
         return np.exp(np.clip(logs[:unknowns].T, -300, 300))
+
+    def _instants(
+        self, random: np.random.Generator, count: int
+    ) -> Float[np.ndarray, "outputs count"]:
+        """Terms may balance only where an output is far below its usual size. So some draws take
+        the outputs of one instant, and these are their logarithms relative to the usual."""
+        evidence = self.evidence
+        sizes = np.abs(evidence.outputs[random.integers(len(evidence.outputs), size=count)])
+        faint = evidence.noise * FAINTEST ** random.random(sizes.shape)
+        logs = np.log(np.where(sizes > 2 * evidence.noise, sizes, faint)) - _log_size(
+            evidence.outputs
+        )
+        return (np.nan_to_num(logs, posinf=0, neginf=0) * (random.random((count, 1)) < _INSTANT)).T
 
     def _with_true_sizes(
         self, logs: np.ndarray, weighted: np.ndarray, free: np.ndarray

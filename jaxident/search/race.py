@@ -11,10 +11,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxident.estimators.shooting.gauss_newton import Settings, blank, descend, minimise, select
-from jaxident.estimators.shooting.problem import Point
+from jaxident.estimators.shooting.problem import Point, Problem
 from jaxident.estimators.shooting.rows import Rows
+from jaxident.estimators.shooting.solve import TRAVEL
 from jaxident.estimators.shooting.task import weighing_gaps
 from jaxident.integrate.accuracy import rough_solver, sized
+from jaxident.integrate.march import Solver
 from jaxident.search.starts import Starts, Values
 
 # "whole": single shooting. "growing": the same over a horizon that doubles, which lets a frequency
@@ -22,91 +24,119 @@ from jaxident.search.starts import Starts, Values
 # the data, so that oscillation and chaos have few false optima.
 Course = Literal["whole", "growing", "segments"]
 
+
+class _Stage(NamedTuple):
+    lanes: int
+    iterations: int
+    horizon: float  # of the course that grows
+    penalty_weight: float  # of the course in segments
+    tolerance: float  # of the solver
+    fuel: float
+    # The share of its spread that each output's variance counts as having besides. Otherwise a
+    # lane gains most by fitting one output closely and giving up on the rest.
+    cushion: float
+
+
 LANES = 64
-# The lanes that run each stage, and their iterations.
-_STAGES = ((64, 5), (32, 5), (16, 8), (8, 12), (8, 60))
-_HORIZONS = (1 / 8, 1 / 4, 1 / 2, 1, 1)
-_PENALTY_WEIGHTS = (0.3, 1.0, 3.0, 100.0, 1e3)
-_TOLERANCES = (1e-3, 1e-3, 1e-4, 1e-5, 1e-6)
+_STAGES = (
+    _Stage(LANES, 6, 1 / 8, 0.3, 1e-3, 1, 0.3),
+    _Stage(32, 6, 1 / 4, 1.0, 1e-3, 1, 0.03),
+    _Stage(16, 10, 1 / 2, 3.0, 1e-4, 2, 3e-3),
+    _Stage(8, 12, 1, 100.0, 1e-5, 2, 0),
+    _Stage(8, 50, 1, 1e3, 1e-5, 4, 0),
+)
+_TOLERANCE = 0.1  # standard errors: the winner is refined afterwards
 _FIRST_DAMPING = 0.03
-# Steps turn from logarithmic to linear at this share of a value, so a sign can change.
-LINEAR_SHARE = 0.2
-# A lane may take this many steps for each row, and this many more.
-_FUEL, _LEAST_FUEL = 3, 200
+# Steps turn from logarithmic to linear at this share of a value, so a sign can change. Between
+# stages that scale follows the value, by at most this factor.
+LINEAR_SHARE, _RESCALING = 0.2, 5.0
+# A lane's fuel is this many steps for each row, and this many more for a whole record.
+_FUEL, _LEAST_FUEL = 2, 200
 _FEWEST_SEGMENTS, _FEWEST_ROWS = 8, 4
 
 
 class Finishers(NamedTuple):
-    """Those that ran to the end. `starved` marks those with too few steps."""
+    """Those that ran to the end, the best first.
+
+    `starved` marks those that had too few steps, and `unbroken` those that ran in one piece.
+    """
 
     loss: Float[np.ndarray, " lanes"]
     values: Values
     scales: Values
     states: Float[np.ndarray, "lanes rows states"]
     misfit: Float[np.ndarray, " lanes"]
-    converged: Bool[np.ndarray, " lanes"]
     starved: Bool[np.ndarray, " lanes"]
+    unbroken: Bool[np.ndarray, " lanes"]
 
 
 @np.errstate(all="ignore")
 def race(starts: Starts, values: Values, sizes: Values, course: Course, stiff: bool) -> Finishers:
-    task, rows, states = starts.task, starts.rows, len(starts.task.model.states)
-    length = None
+    """There may be more `values` than lanes: those that give a trajectory at all go first."""
+    whole, point = _line_up(starts, values, course)
+    scales, damping = LINEAR_SHARE * sizes, np.full(len(values), _FIRST_DAMPING)
+    loss = None
+    for stage in _STAGES:
+        problem = whole
+        if course == "growing":
+            rows = _leading(whole.rows, stage.horizon, fewest=2 * values.shape[-1])
+            problem = starts.task.problem(None, rows)
+        if loss is not None:
+            point, scales, damping = select(
+                (point, scales, damping), np.argsort(loss)[: stage.lanes]
+            )
+        rest = problem.rows.rest + stage.cushion * problem.rows.counts * problem.spreads
+        problem = problem.replace(rows=problem.rows._replace(rest=rest))
+        solver = _solver(problem, whole, stage, stiff)
+        path = problem.shoot_with(point, solver)
+        lost = ~np.isfinite(path.outputs[:, :, 0].sum(axis=(1, 2, 3)))
+        kept = np.argsort(lost, kind="stable")[: stage.lanes]
+        point, scales, damping, path = select((point, scales, damping, path), kept)
+        problem = weighing_gaps(problem.replace(solver=sized(solver, path)), path.states)
+
+        begin = blank(problem, point, stage.penalty_weight, damping)
+        solve = minimise if stage is _STAGES[-1] else descend
+        outcome = solve(problem, begin, Settings(stage.iterations, _TOLERANCE, scales))
+        point, loss = outcome.point, outcome.best.assessment.loss
+        damping = np.minimum(outcome.damping, _FIRST_DAMPING)
+        followed = LINEAR_SHARE * np.abs(point.values)
+        scales = np.clip(followed, scales / _RESCALING, scales * _RESCALING)
+
+    path, assessment = problem.shoot(point), outcome.best.assessment
+    found = Finishers(
+        # Open gaps flatter a fit, and cost far more when they are closed.
+        loss=loss + np.where(outcome.converged, 0, 10 * assessment.penalty),
+        values=point.values,
+        scales=scales,
+        states=np.moveaxis(path.states, -1, 2)[:, problem.segments.inside],
+        misfit=assessment.misfit,
+        starved=(path.steps >= solver.fuel).any(axis=1),
+        unbroken=np.full(len(loss), not problem.segments.chained),
+    )
+    return select(found, np.argsort(found.loss))
+
+
+def _line_up(starts: Starts, values: Values, course: Course) -> tuple[Problem, Point]:
+    """Inner nodes begin where the data show them, and otherwise at their record's start."""
+    task, rows, length = starts.task, starts.rows, None
     if course == "segments":
-        count = max(starts.travel * len(task.origins) / 1.5, _FEWEST_SEGMENTS)
+        count = max(starts.travel * len(task.origins) / TRAVEL, _FEWEST_SEGMENTS)
         length = max(round(len(rows.times) / count), _FEWEST_ROWS)
-    whole = task.problem(length, rows)
-    segments, own = whole.segments, np.array(task.table.own)
-    nodes = values[:, segments.record, :states]
+    problem = task.problem(length, rows)
+    segments = problem.segments
+    nodes = values[:, segments.record, : len(task.model.states)]
     if segments.chained:
         shown = starts.as_states(starts.smoothed(segments.node_rows), values[:, segments.record])
         nodes = np.where(np.isnan(shown) | ~segments.joined[:, None], nodes, shown)
-    point, scales = Point(values, nodes), LINEAR_SHARE * sizes
-    scales[..., :states] = np.maximum(
-        scales[..., :states], np.abs(values[..., :states]) * LINEAR_SHARE
-    )
-    damping, loss = np.full(len(values), _FIRST_DAMPING), None
-    solver = rough_solver(task.model, stiff=stiff)
+    return problem, Point(values, nodes)
 
-    for stage, (lanes, iterations) in enumerate(_STAGES):
-        last, problem = stage == len(_STAGES) - 1, whole
-        if course == "growing":
-            problem = task.problem(None, _leading(rows, _HORIZONS[stage], 2 * values.shape[-1]))
-        if loss is not None:
-            point, scales, damping = select((point, scales, damping), np.argsort(loss)[:lanes])
-        knots = problem.segments.rows.shape[1]
-        fuel = (
-            _FUEL * knots + _LEAST_FUEL * (knots / whole.rows.times.size * len(task.origins)) ** 0.5
-        ) * (1 + stage // 2)
-        solver = dataclasses.replace(
-            rough_solver(task.model, stiff=stiff), fuel=fuel, tolerance=_TOLERANCES[stage]
-        )
-        path = problem.shoot_with(point, solver)
-        if loss is None:  # of the draws, those that give a trajectory at all
-            lost = ~np.isfinite(path.outputs[:, :, 0].sum(axis=(1, 2, 3)))
-            point, scales, damping, path = select(
-                (point, scales, damping, path), np.argsort(lost, kind="stable")[:lanes]
-            )
-        problem = weighing_gaps(problem.replace(solver=sized(solver, path)), path.states)
-        begin = blank(problem, point, _PENALTY_WEIGHTS[stage], damping)
-        outcome = (minimise if last else descend)(
-            problem, begin, Settings(iterations, 0.03, scales)
-        )
-        point, loss = outcome.point, outcome.best.assessment.loss
-        damping = np.minimum(outcome.damping, _FIRST_DAMPING)
-        magnitudes = np.abs(point.values)
-        magnitudes = np.where(own, magnitudes, magnitudes[:, :1]) * LINEAR_SHARE
-        scales = np.clip(magnitudes, scales / 5, scales * 5) if not last else scales
 
-    path, assessment = problem.shoot(point), outcome.best.assessment
-    # Open gaps flatter a fit, so such a lane counts for what it would lose with them closed.
-    loss = loss + np.where(outcome.converged, 0, 10 * assessment.penalty)
-    trajectories = np.moveaxis(path.states, -1, 2)[:, problem.segments.inside]
-    starved = (path.steps >= solver.fuel).any(axis=1)
-    found = Finishers(
-        loss, point.values, scales, trajectories, assessment.misfit, outcome.converged, starved
-    )
-    return select(found, np.argsort(loss))
+def _solver(problem: Problem, whole: Problem, stage: _Stage, stiff: bool) -> Solver:
+    knots = problem.segments.rows.shape[1]
+    share = knots * len(whole.origins) / len(whole.rows.times)
+    fuel = stage.fuel * (_FUEL * knots + _LEAST_FUEL * share**0.5)
+    solver = rough_solver(problem.model, stiff=stiff)
+    return dataclasses.replace(solver, fuel=fuel, tolerance=stage.tolerance)
 
 
 def _leading(rows: Rows, share: float, fewest: int) -> Rows:

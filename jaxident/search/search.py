@@ -1,11 +1,11 @@
 """The global optimum of any model: races of starts, until the evidence says to stop.
 
-The races run on a short form of the data: pooled, and if still long then cut. The best finishers
-are then carried to every sample. The search is seeded, so a fit repeats.
+The search is seeded, so a fit repeats.
 """
 
 import dataclasses
 import itertools
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -13,12 +13,12 @@ import numpy as np
 
 from jaxident.errors import InputError
 from jaxident.estimators.shooting.gauss_newton import select
-from jaxident.estimators.shooting.rows import Rows, pooled
 from jaxident.estimators.shooting.solve import Optimum, Start, settle
 from jaxident.estimators.shooting.task import Task
 from jaxident.model import Status
 from jaxident.progress import progress
 from jaxident.search.race import LANES, Course, Finishers, race
+from jaxident.search.short_form import ShortForm
 from jaxident.search.starts import Starts
 
 BUDGET = 1280  # starts, unless the user says otherwise
@@ -26,17 +26,18 @@ BUDGET = 1280  # starts, unless the user says otherwise
 # samples * outputs * (states + parameters) numbers.
 MAX_STATES, MAX_PARAMETERS, MAX_NUMBERS = 30, 60, 100_000_000
 
-_NODES = 4  # of a pooled cell
-_FEWEST_ROWS, _MOST_ROWS, _MOST_INPUT_SAMPLES = 64, 400, 2000
-_UNRESOLVED = 0.01  # of an output's spread: what pooling may lose beyond the noise
-_SAME = 0.5  # in log-likelihood: finishers this close have agreed
-AS_GOOD = 2.0  # and another optimum this close lies within a 95 % likelihood region
+# In log-likelihood: a tie; agreement; and the edge of a 95 % likelihood region.
+_TIE, _SAME, AS_GOOD = 0.05, 0.5, 2.0
 _CONTENDERS, _WITHIN = 4, 8.0  # how many go on to all the data, and from how far behind
-# Stop once so many independent starts agree on a fit with white residuals. Without such residuals
-# the best must also have stood through this many races, which is every course once.
-_AGREEING, _STANDING = 3, 3
+_DISTINCT = 0.1  # e-folds between contenders
+_AGREEING = 3  # independent starts
 _OSCILLATING = 8  # standard deviations travelled: about a period and a half
-_GROWTH = 4  # of the data, from the race's to all
+_POOR = 4  # times the mean square residual of the better records
+
+
+class Kind(NamedTuple):
+    course: Course
+    stiff: bool
 
 
 class Found(NamedTuple):
@@ -50,228 +51,142 @@ class Found(NamedTuple):
 
 
 def check_size(task: Task) -> None:
-    model, unknowns = task.model, len(task.table.own)
+    states, parameters = len(task.model.states), len(task.model.parameters)
+    numbers = task.samples.outputs.size * (states + parameters)
     for count, limit, noun, fix in (
-        (len(model.states), MAX_STATES, "states", "Lump some together"),
-        (len(model.parameters), MAX_PARAMETERS, "parameters", "Write numbers for the known ones"),
-        (
-            task.samples.outputs.size * unknowns,
-            MAX_NUMBERS,
-            "sensitivities (samples times outputs times unknowns)",
-            "Average the samples, or fit a shorter stretch",
-        ),
+        (states, MAX_STATES, "states", "Lump some together"),
+        (parameters, MAX_PARAMETERS, "parameters", "Write numbers for the known ones"),
+        (numbers, MAX_NUMBERS, "measured values times unknowns", "Average the samples"),
     ):
         if count > limit:
             raise InputError(f"This fit has {count:,} {noun}, and the limit is {limit:,}. {fix}.")
 
 
-def search(task: Task, *, repair: bool = True) -> Found:
+def search(task: Task) -> Found:
     check_size(task)
-    kept, rows = _short_form(task)
-    starts = Starts(task if kept.all() else task.part(kept), rows)
-    finishers, tried, agreed, certain = _run_races(starts, task.refinement.budget or BUDGET)
+    short = ShortForm.of(task)
+    races = _Races(short.starts)
+    races.run(task.refinement.budget or BUDGET)
+    finishers = jax.tree.map(lambda *parts: np.concatenate(parts), *races.results)
     with progress("refining"):
-        optima = [
-            _carry(task, starts, kept, select(finishers, lane))
-            for lane in _contenders(starts, finishers)
-        ]
-    lowest = min(optimum.loss for optimum in optima)
-    optima.sort(
-        key=lambda each: (
-            each.loss > lowest + _SAME / 10,
-            each.status != Status.OK,
-            each.loss if each.loss > lowest + _SAME / 10 else 0,
-        )
-    )
-    best = _repaired(task, optima[0]) if repair and len(task.origins) > 1 else optima[0]
-    return Found(best, optima[1:], tried, agreed, certain)
+        lanes = _contenders(short.starts, finishers)
+        optima = [short.carry(select(finishers, lane)) for lane in lanes]
+    # The order of the contenders settles a tie.
+    tie = min(each.loss for each in optima) + _TIE
+    optima.sort(key=lambda each: (max(each.loss, tie), each.status != Status.OK))
+    best = _repaired(task, optima[0]) if len(task.origins) > 1 else optima[0]
+    return Found(best, optima[1:], LANES * len(races.results), races.agreed, races.certain)
 
 
-def _run_races(starts: Starts, budget: int) -> tuple[Finishers, int, int, bool]:
-    task, random = starts.task, np.random.default_rng(0)
-    seen = len(starts.views) == len(task.model.variables)
-    order: tuple[Course, ...] = ("whole", "segments", "growing")
-    if starts.travel > _OSCILLATING:
-        order = ("segments", "growing", "whole") if seen else ("growing", "segments", "whole")
-    courses = itertools.cycle(order)
-    white = 1 + 2.5 / np.sqrt(max(starts.rows.counts.min(), 1))  # von Neumann's ratio, at 1 %
-    results: list[Finishers] = []
-    independent: list[np.ndarray] = []
-    tried, standing, lowest, stiff, varied, winner = 0, 0, np.inf, False, False, order[0]
-    with progress("searching") as stage:
-        while True:
-            agreed = int(sum((loss < lowest + _SAME).sum() for loss in independent))
-            best = min(results, key=lambda each: each.loss[0], default=None)
-            fits = best is not None and bool(best.misfit[0] < white)
-            certain = agreed >= _AGREEING and (fits or standing >= _STANDING)
-            if (certain and varied) or tried >= budget:
-                break
-            stage.text = f"searching, {tried} of at most {budget} starts"
-            if (
-                best is not None
-                and np.isfinite(lowest)
-                and not varied
-                and (certain or len(results) >= len(order))
-            ):
-                course = (
-                    "segments" if winner == "segments" and starts.travel > _OSCILLATING else "whole"
-                )
-                found, varied = (
-                    race(starts, *starts.variations(random, best.values[0], LANES), course, stiff),
-                    True,
-                )
-            else:
-                course = next(courses)
-                found = race(starts, *starts.draw(random, 2 * LANES), course, stiff)
-                independent.append(found.loss)
-                standing += 1
-            results.append(found)
-            tried += LANES
-            if found.loss[0] < lowest - _SAME:
-                standing, varied, winner = 0, False, course
-            lowest = min(lowest, found.loss[0])
-            # A stiff optimum shows as leaders short of steps, or not at all.
-            limited = found.starved[0] and found.loss[0] < lowest + _SAME
-            stiff |= bool(limited or (tried >= budget / 2 and not fits))
-    finishers = jax.tree.map(lambda *parts: np.concatenate(parts), *results)
-    return select(finishers, np.argsort(finishers.loss)), tried, agreed, certain
+@dataclass
+class _Races:
+    """Stop once several independent starts agree, and variations of their fit find no better.
+
+    If that fit leaves white residuals, nothing much better can exist. Otherwise it must also have
+    stood through every kind of race.
+    """
+
+    starts: Starts
+    results: list[Finishers] = field(default_factory=list)
+    independent: list[float] = field(default_factory=list)
+    standing: int = 0
+
+    @property
+    def leader(self) -> Finishers:
+        return select(min(self.results, key=lambda each: each.loss[0]), 0)
+
+    @property
+    def agreed(self) -> int:
+        return int((np.array(self.independent) < self.leader.loss + _SAME).sum())
+
+    @property
+    def fits(self) -> bool:
+        """Von Neumann's ratio, at 1 %."""
+        return bool(self.leader.misfit < 1 + 2.5 / np.sqrt(max(self.starts.rows.counts.min(), 1)))
+
+    @property
+    def certain(self) -> bool:
+        return self.agreed >= _AGREEING and (self.fits or self.standing >= len(self.kinds))
+
+    @property
+    def kinds(self) -> list[Kind]:
+        """Each course, the likeliest first, and then that one again with the stiff stepper."""
+        order: list[Course] = ["whole", "segments", "growing"]
+        if self.starts.travel > _OSCILLATING:
+            seen = len(self.starts.views) == len(self.starts.task.model.variables)
+            order = ["segments", "growing", "whole"] if seen else ["growing", "segments", "whole"]
+        return [*(Kind(course, False) for course in order), Kind(order[0], True)]
+
+    def run(self, budget: int) -> None:
+        starts, random, kinds = self.starts, np.random.default_rng(0), itertools.cycle(self.kinds)
+        lowest, winner, again, varied = np.inf, self.kinds[0], None, False
+        with progress("searching") as stage:
+            while (tried := LANES * len(self.results)) < budget:
+                stage.text = f"searching, {tried} of at most {budget} starts"
+                certain = bool(self.results) and self.certain
+                if certain and varied:
+                    return
+                if not varied and lowest < np.inf and (certain or self.standing >= len(self.kinds)):
+                    kind = winner._replace(course="whole" if self.leader.unbroken else "segments")
+                    found = race(
+                        starts, *starts.variations(random, self.leader.values, LANES), *kind
+                    )
+                    varied = True
+                else:
+                    kind = again or next(kinds)
+                    kind = kind._replace(stiff=kind.stiff or winner.stiff)
+                    found = race(starts, *starts.draw(random, 2 * LANES), *kind)
+                    self.independent += found.loss.tolist()
+                    self.standing += again is None
+                self.results.append(found)
+                if found.loss[0] < lowest - _SAME:
+                    winner, self.standing, varied = kind, min(self.standing, 1), False
+                lowest = min(lowest, found.loss[0])
+                # The kind that leads runs every other race, until enough starts agree with it.
+                proven = len(self.results) > 1 and self.agreed < _AGREEING
+                again = winner if proven and (again is None or self.fits) else None
+                if found.starved[0] and found.loss[0] == lowest and self.fits:
+                    again = kind._replace(stiff=True)
 
 
 def _contenders(starts: Starts, finishers: Finishers) -> list[int]:
     """Distinct finishers near the best. Of equals, the guessed, positive and plain come first."""
-    table, states = starts.task.table, len(starts.task.model.states)
-    params, loss = finishers.values[..., states:], finishers.loss
+    states = len(starts.task.model.states)
+    params, guess = finishers.values[..., states:], starts.task.table.guess[:, states:]
     typical = np.median(starts.draw(np.random.default_rng(0), LANES)[1][..., states:], axis=0)
-    guess = table.guess[:, states:]
-    places = np.arcsinh(10 * params / typical)
-    wanted = np.arcsinh(10 * np.where(np.isnan(guess), typical, guess) / typical)
-    strangeness = (np.abs(places - wanted) * np.where(np.isnan(guess), 1, 10)).sum(axis=(1, 2))
-    strangeness += 100 * ((params < 0) & np.isnan(guess)).sum(axis=(1, 2))
-    behind = np.nan_to_num(loss - loss[0])
+    places, guessed = np.arcsinh(10 * params / typical), ~np.isnan(guess)
+    wanted = np.arcsinh(10 * np.where(guessed, guess, typical) / typical)
+    strangeness = np.abs(places - wanted) * (1 + 9 * guessed) + 100 * ((params < 0) & ~guessed)
+    with np.errstate(invalid="ignore"):
+        behind = np.nan_to_num(finishers.loss - finishers.loss.min())
     chosen: list[int] = []
-    for lane in np.lexsort((strangeness, np.where(behind < _SAME / 10, 0, behind))).tolist():
-        if behind[lane] < _WITHIN and all(
-            np.abs(places[lane] - places[other]).max() > 0.1 for other in chosen
-        ):
+    for lane in np.lexsort((strangeness.sum(axis=(1, 2)), np.maximum(behind, _TIE))).tolist():
+        new = all(np.abs(places[lane] - places[other]).max() > _DISTINCT for other in chosen)
+        if behind[lane] < _WITHIN and new:
             chosen.append(lane)
     return chosen[:_CONTENDERS]
 
 
-def _short_form(task: Task) -> tuple[np.ndarray, Rows]:
-    """The samples to race on, and their rows: whole records if possible, else the first part."""
-    samples, rows = task.samples, task.rows
-    count, unknowns = len(samples.times), len(task.table.own)
-    size = _cell_size(task)
-    most = max(_MOST_ROWS, 8 * unknowns) * max(size // _NODES, 1)
-    most = min(most, _MOST_INPUT_SAMPLES) if task.model.inputs else most
-    kept = np.ones(count, bool)
-    if count > most:
-        record = np.cumsum(samples.starts) - 1
-        sizes = np.bincount(record)
-        some = np.linspace(
-            0,
-            len(sizes) - 1,
-            np.clip(most // np.median(sizes), min(2, len(sizes)), None).astype(int),
-        )
-        chosen, number = np.isin(record, some.round()), np.arange(count) - samples.firsts[record]
-        length = most // len(some) if np.median(sizes) * len(some) > most else sizes.max()
-        # A record may open at rest, so the part must hold a fair share of every output's motion.
-        while True:
-            kept = chosen & (number < length)
-            with np.errstate(all="ignore"):
-                seen = rows.weights[kept] > 0
-                spread = np.array(
-                    [
-                        np.var(v[s]) if s.any() else 0
-                        for v, s in zip(samples.outputs[kept].T, seen.T, strict=True)
-                    ]
-                )
-            if (spread >= np.nanvar(samples.outputs, axis=0) / 20).all():
-                break
-            if length >= sizes.max():
-                if chosen.all():
-                    break
-                chosen[:] = True
-            length *= 2
-        rows = task.part(kept).rows
-    size = min(size, _NODES * kept.sum() // max(_FEWEST_ROWS, 4 * unknowns))
-    return kept, pooled(rows, size, _NODES) if size > _NODES + 1 else rows
-
-
-def _cell_size(task: Task) -> int:
-    """The longest cell in which a polynomial follows every output."""
-    rows, size = task.rows, _NODES
-    spreads, relative = (
-        task.single.spreads,
-        task.samples.noise**2 / np.maximum(np.nanvar(task.samples.outputs, axis=0), 1e-300),
-    )
-    noise = None
-    while (longer := int(1.5 * size)) * _FEWEST_ROWS <= _NODES * len(rows.times) * 1.5:
-        found = pooled(rows, longer, _NODES)
-        left = found.rest / np.maximum(rows.counts - (found.weights > 0).sum(axis=0), 1) / spreads
-        # Weights or logarithms change the noise's share, so then the shortest cells measure it.
-        plain = task.samples.sigma is None and not task.logarithmic
-        noise = (relative if plain else left) if noise is None else noise
-        if (left > 1.5 * noise + _UNRESOLVED**2).any():
-            break
-        size = longer
-    return size
-
-
-def _carry(task: Task, starts: Starts, kept: np.ndarray, finisher: Finishers) -> Optimum:
-    """From the race's samples to all, through ever longer stretches."""
-    samples, short, states = task.samples, starts.task.samples, len(task.model.states)
-    record, raced = np.cumsum(samples.starts) - 1, kept[samples.firsts]
-    trajectory = np.full((len(kept), states), np.nan)
-    rows = np.split(np.arange(len(starts.rows.times)), np.flatnonzero(starts.rows.starts)[1:])
-    for own, at in zip(np.split(np.flatnonzero(kept), short.firsts[1:]), rows, strict=True):
-        for column, curve in zip(trajectory.T, finisher.states[at].T, strict=True):
-            column[own] = np.interp(samples.times[own], starts.rows.times[at], curve)
-    values, scales = (
-        np.repeat(np.median(part, axis=0)[None], len(raced), axis=0)
-        for part in (finisher.values, finisher.scales)
-    )
-    if not raced.all():
-        everything = Starts(task, task.rows)
-        shown = everything.as_states(everything.opening, values[None])[0]
-        values[:, :states] = np.where(np.isnan(shown), values[:, :states], shown)
-    values[raced], scales[raced] = finisher.values, finisher.scales
-    single_first = bool(kept.all() and starts.travel < _OSCILLATING)
-    number = np.arange(len(kept)) - samples.firsts[record]
-    length = number[kept].max() + 1
-    while (length := _GROWTH * length) < number.max() / 2:
-        part = number < length
-        found = settle(task.part(part), Start(values, trajectory[part], scales))
-        if found.status == Status.OK:
-            values, trajectory[part] = found.point.values, found.states
-    return settle(task, Start(values, trajectory, scales), single_first=single_first)
-
-
 def _repaired(task: Task, best: Optimum) -> Optimum:
     """Search again for the own values of each record that fits far worse than the rest."""
-    table, samples = task.table, task.samples
-    if not np.isfinite(best.loss) or (table.fixed | ~np.array(table.own)).all():
+    own, owner = np.array(task.table.own), task.samples.owner
+    if not np.isfinite(best.loss) or (task.table.fixed | ~own).all():
         return best
-    record = np.cumsum(samples.starts) - 1
-    residuals = best.problem.segments.by_row(best.problem.residuals(best.path)[0])
-    squares = np.bincount(record, (residuals**2 / best.local.assessment.variance).sum(axis=1))
-    squares /= np.maximum(np.bincount(record, (task.rows.weights > 0).sum(axis=1)), 1)
-    poor = np.flatnonzero(squares > 4 * np.quantile(squares, 0.25))
-    values, trajectory = best.point.values.copy(), best.states
-    held = Task(
-        task.model, samples, task.refinement, table.holding(~np.array(table.own)[None], values)
-    )
-    improved = False
-    for index in poor[np.argsort(-squares[poor])][: max(3, len(squares) // 4)]:
-        rows = record == index
-        part = dataclasses.replace(
-            held.part(rows), refinement=dataclasses.replace(task.refinement, budget=3 * LANES)
-        )
-        found = search(part, repair=False).best
-        now = found.problem.segments.by_row(found.problem.residuals(found.path)[0])
-        if ((residuals[rows] ** 2 - now**2) / best.local.assessment.variance).sum() > 2 * _SAME:
-            values[index], trajectory[rows], improved = found.point.values[0], found.states, True
-    if not improved:
-        return best
-    again = settle(task, Start(values, trajectory, best.scales))
+
+    def squares(found: Optimum) -> np.ndarray:
+        residuals = found.problem.segments.by_row(found.problem.residuals(found.path)[0])
+        return (residuals**2 / best.local.assessment.variance).sum(axis=1)
+
+    sums = np.bincount(owner, squares(best))
+    means = sums / np.maximum(np.bincount(owner, (task.rows.weights > 0).sum(axis=1)), 1)
+    values, trajectory, improved = best.point.values.copy(), best.states, False
+    refinement = dataclasses.replace(task.refinement, budget=3 * LANES)
+    held = Task(task.model, task.samples, refinement, task.table.holding(~own[None], values))
+    poor = np.flatnonzero(means > _POOR * np.quantile(means, 0.25))
+    for index in poor[np.argsort(-means[poor])][: max(3, len(means) // 4)]:
+        found = search(held.part(owner == index)).best
+        if squares(found).sum() < sums[index] - 2 * _SAME:
+            values[index], trajectory[owner == index] = found.point.values[0], found.states
+            improved = True
+    again = settle(task, Start(values, trajectory, best.scales)) if improved else best
     return _repaired(task, again) if again.loss < best.loss - _SAME else best

@@ -12,7 +12,7 @@ from jaxident.estimators.shooting.rows import Rows
 from jaxident.estimators.shooting.task import Task
 from jaxident.language.calculus import depends_on, split
 from jaxident.language.expression import ZERO, Expression, Name, evaluate_all
-from jaxident.search.magnitudes import Balances, Evidence
+from jaxident.search.magnitudes import FAINTEST, Balances, Evidence
 
 Values = Float[np.ndarray, "lanes records unknowns"]
 
@@ -69,12 +69,12 @@ class Starts:
     @np.errstate(all="ignore")
     def as_states(
         self,
-        smoothed: Float[np.ndarray, "nodes states"],
+        smoothed: Float[np.ndarray, "*lanes nodes states"],
         values: Float[np.ndarray, "lanes nodes unknowns"],
     ) -> Float[np.ndarray, "lanes nodes states"]:
         """The states that `smoothed` implies under each lane's parameters; NaN for others."""
         model = self.task.model
-        states = np.array(np.broadcast_to(smoothed, (*values.shape[:2], smoothed.shape[1])))
+        states = np.array(np.broadcast_to(smoothed, (*values.shape[:2], smoothed.shape[-1])))
         params = dict(
             zip(
                 map(Name, model.parameters),
@@ -117,7 +117,7 @@ class Starts:
         duration = (
             float(np.median(ends - task.origins)) or float(np.max(ends - task.origins)) or 1.0
         )
-        sizes = np.sqrt(np.nanmean(samples.outputs**2, axis=0))
+        outputs = np.where(self.rows.weights > 0, self.rows.values, np.nan)
         table = task.table
         known = np.abs(np.where(table.fixed, table.low, table.guess)[0])
         known = np.where(np.isnan(known) & (table.precision[0] > 0), np.abs(table.mean[0]), known)
@@ -126,7 +126,8 @@ class Starts:
             times=self.rows.times[at],
             states=np.where(direct, self.smoothed(at), np.nan),
             inputs=inputs[np.linspace(0, len(inputs) - 1, len(at)).astype(int)],
-            outputs=np.where(sizes > 0, sizes, 1),
+            outputs=np.exp(outputs) if task.logarithmic else outputs,
+            noise=samples.noise,
             pace=duration / self.travel,
             frequencies=_spectral_peaks(self.rows, duration),
             known=known,
@@ -149,10 +150,22 @@ class Starts:
         values[0] = np.where(np.isnan(guess), np.abs(values[0]), guess)
         values = np.clip(values, table.low, table.high)
         sizes = np.where(values == 0, sizes, np.abs(values))
-        shown = self.as_states(self.opening, values)
+        shown = self.as_states(self._opening_draws(random, count), values)
         values[..., :states] = np.where(np.isnan(shown), values[..., :states], shown)
+        sizes = np.repeat(sizes[:, :1], values.shape[1], axis=1)
+        sizes[..., :states] = np.where(np.abs(shown) > 0, np.abs(shown), sizes[..., :states])
         values[0] = np.where(np.isnan(guess), values[0], guess)
         return np.clip(values, table.low, table.high), sizes
+
+    def _opening_draws(self, random: np.random.Generator, count: int) -> Values:
+        """A start that is lost in the noise may be any amount smaller, as a seed of growth is."""
+        model, opening = self.task.model, self.opening
+        noise = np.zeros(len(model.states))
+        for name, index in zip(model.variables, model.output_indices, strict=True):
+            noise[index] = self.task.samples.noise[self.views[name][0]] if name in self.views else 0
+        faint = noise * FAINTEST ** random.random((count, 1, len(noise)))
+        redrawn = (np.abs(opening) < 2 * noise) & (random.random((count, 1, 1)) < 0.5)
+        return np.where(redrawn, faint, opening)
 
     def variations(
         self, random: np.random.Generator, best: Values, count: int

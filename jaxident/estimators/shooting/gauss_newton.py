@@ -6,6 +6,7 @@ errors, so nothing here depends on units.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,13 +17,16 @@ from jaxident.estimators.shooting.problem import Assessment, Point, Problem
 from jaxident.estimators.shooting.step import Local, Step, evaluate, step_from
 from jaxident.numerics.backend import choose, namespace, while_loop
 
-# A step this short is taken without a look at where it lands.
-NEAR = 0.5
-# The search has stalled after so many iterations that each gain less than this log-likelihood.
-_PATIENCE, _PROGRESS = 12, 1e-3
-# A good step along a strong penalty's valley lands on its wall, and the next comes back down. So
-# multiple shooting may go uphill this many times before it returns to its best point and damps.
-_DETOURS = 2
+# A step this short is taken without a look at where it lands, unless it changes the values by
+# more than this share, as it may along a flat valley.
+NEAR, _SMALL_CHANGE = 0.5, 0.1
+# The search has stalled after so many iterations that each gain under a tenth of the tolerance.
+# In logarithmic steps that is the end of a curved valley or an asymptote, where the quadratic
+# model goes on promising up to this distance.
+_PATIENCE, _VALLEY = 12, 3.0
+# A long step along a curved valley lands on its wall. So before it gives the step up, the search
+# tries to come straight back down, with damping this many times the valley's own curvature.
+_DETOURS, _ACROSS = 1, 30.0
 # Gaps count as closed when they hold this much log-likelihood, and their weight rises by stages.
 CLOSED, _TIGHTENING = 0.01, 100.0
 # A misfit widens the errors by its root, but no more than the root of the samples over this.
@@ -53,18 +57,22 @@ class Outcome(NamedTuple):
 
     @property
     def point(self) -> Point:
-        return choose(namespace(self), self.converged, self.step.point, self.best.point)
+        trusted = self.converged & is_short(self.step)
+        return choose(namespace(self), trusted, self.step.point, self.best.point)
 
 
 class _Loop(NamedTuple):
     outcome: Outcome
     at: Point
-    expected: Any  # the fall in the loss that the model predicts at `at`
-    stiffness: Any
+    taken: Step  # from the best point toward `at`
     reach: Any
     uphill: Any
     stalled: Any
     running: Any
+
+
+def is_short(step: Step) -> Any:
+    return step.length < _SMALL_CHANGE
 
 
 def inflation(problem: Problem, local: Local) -> Any:
@@ -86,76 +94,70 @@ def blank(problem: Problem, point: Point, penalty_weight: Any = 1.0, damping: An
     variance = xp.zeros((*zero.shape, len(problem.spreads)), zero.dtype)
     unseen = Assessment(zero + np.inf, zero, zero, variance, zero + 1, zero + 1, zero)
     local = Local(point, unseen, *(xp.zeros(shape, zero.dtype) for shape in shapes), zero)
-    counts = xp.zeros(zero.shape, np.int32)
-    return Outcome(
-        local, Step(point, zero, zero), zero + penalty_weight, zero + damping, counts, zero > 0
-    )
+    step, iterations = Step(point, zero, zero, zero), xp.zeros(zero.shape, np.int32)
+    return Outcome(local, step, zero + penalty_weight, zero + damping, iterations, zero > 0)
 
 
 @np.errstate(all="ignore")
 def descend(problem: Problem, begin: Outcome, settings: Settings, wanted: Any = True) -> Outcome:
     """Iterate from `begin.point` at its penalty weight, in those lanes that are `wanted`."""
-    xp, scales, weight = namespace(begin, problem.rows), settings.scales, begin.penalty_weight
-    detours = _DETOURS if problem.segments.chained and not settings.propose else 0
+    xp, weight = namespace(begin, problem.rows), begin.penalty_weight
+    step = partial(step_from, problem, scales=settings.scales, pinned=settings.pinned)
+    detours = 0 if settings.propose else _DETOURS + problem.segments.chained
 
     def iterate(loop: _Loop) -> _Loop:
-        before = loop.outcome
-        here = evaluate(problem, loop.at, weight)
-        full, (loss, penalty, resolution, *_) = (
-            step_from(problem, here, scales, pinned=settings.pinned),
-            here.assessment,
-        )
-        lowest, lax = before.best.assessment.loss, inflation(problem, here)
-        better = (loss < lowest + resolution) & xp.isfinite(full.distance)
+        before, here = loop.outcome, evaluate(problem, loop.at, weight)
+        full, loss, lowest = step(here), here.assessment.loss, before.best.assessment.loss
+        better = (loss < lowest + here.assessment.resolution) & xp.isfinite(full.distance)
         detour = ~better & xp.isfinite(loss) & (loop.uphill < detours)
+        best, undamped = choose(xp, better, (here, full), (before.best, before.step))
 
-        # Steps shrink geometrically, so the last two tell what is left after this one.
-        rate = xp.where(xp.isfinite(lowest), xp.minimum(full.distance / before.step.distance, 1), 1)
-        close = (full.distance < NEAR * lax) & (
-            full.distance * rate < settings.tolerance * lax + resolution
-        )
-        close |= (full.distance**2 < penalty / 10) & (penalty > CLOSED * lax**2)
-        stalled = xp.where(loss < lowest - resolution - _PROGRESS * lax**2, 0, loop.stalled + 1)
-        best, step = choose(xp, better, (here, full), (before.best, before.step))
+        lax = inflation(problem, best)
+        gains = loss < lowest - here.assessment.resolution - settings.tolerance / 10 * lax**2
+        stalled = xp.where(gains, 0, loop.stalled + 1)
         stuck = stalled >= _PATIENCE
-        converged = (better & close) | (stuck & (step.distance < NEAR * inflation(problem, best)))
+        flat = undamped.distance < (NEAR if settings.scales is None else _VALLEY) * lax
+        converged = (better & _is_close(before, here, full, lax, settings)) | (stuck & flat)
 
-        # Adding the curvature along the last step to the damping halves a step like it.
-        agreement = xp.where(xp.isfinite(lowest), (lowest - loss) / loop.expected, 0.5)
-        damping = before.damping / xp.where(agreement > 0.5, 5, 1).astype(loss.dtype)
-        damping += (
-            xp.where(better, 0.5 * (agreement < 0.2), 3.0 * ~detour).astype(loss.dtype)
-            * loop.stiffness
-        )
-        reach = xp.where(
-            better, xp.minimum(2 * loop.reach, 1), loop.reach / (3 - 2 * detour).astype(loss.dtype)
-        )
-        iterations = before.iterations + 1
-        outcome = Outcome(best, step, weight, damping, iterations, converged)
-        running = ~(converged | stuck) & (iterations < settings.iterations)
+        # Adding the curvature along a step to the damping halves a step like it.
+        agreement = xp.where(xp.isfinite(lowest), (lowest - loss) / loop.taken.distance**2, 0.2)
+        raised = xp.where(better, 0.5 * (agreement < 0.1), 3.0 * ~detour).astype(loss.dtype)
+        damping = xp.where(agreement > 0.25, before.damping / 5, before.damping)
+        damping += raised * loop.taken.stiffness
+        reach = xp.where(better | detour, loop.reach, loop.reach / 3)
+        reach = xp.where(better, xp.minimum(2 * reach, 1), reach)
+
+        onward, base = full, choose(xp, detour, here, best)
+        extra = xp.where(detour, _ACROSS * loop.taken.stiffness, 0)
+        if xp is not np or ((damping > 0) | (reach < 1) | ~better).any():
+            onward = step(base, damping=damping + extra, reach=xp.where(detour, 1, reach))
+        at = settings.propose(problem, base, weight, reach) if settings.propose else onward.point
+
+        outcome = Outcome(best, undamped, weight, damping, before.iterations + 1, converged)
+        running = ~(converged | stuck) & (outcome.iterations < settings.iterations)
         running &= xp.isfinite(best.assessment.loss)
-
-        base, onward = choose(xp, detour, here, best), full
-        if xp is not np or (running & ((damping > 0) | (reach < 1) | ~better)).any():
-            onward = step_from(problem, base, scales, damping, reach, settings.pinned)
-        at = (
-            onward.point
-            if settings.propose is None
-            else settings.propose(problem, base, weight, reach)
-        )
-        uphill = xp.where(better, 0, loop.uphill + 1)
-        after = _Loop(
-            outcome, at, onward.distance**2 / 2, onward.stiffness, reach, uphill, stalled, running
-        )
+        taken, uphill = choose(xp, detour, loop.taken, onward), xp.where(better, 0, loop.uphill + 1)
+        uphill = xp.where(better | detour, uphill, 0)
+        after = _Loop(outcome, at, taken, reach, uphill, stalled, running)
         return after if running.ndim == 0 else choose(xp, loop.running, after, loop)
 
-    outcome = blank(problem, begin.point, weight, begin.damping)._replace(
-        iterations=begin.iterations
-    )
-    zero, none = 0 * weight, xp.zeros_like(begin.iterations)
-    loop = _Loop(outcome, begin.point, zero + 1, zero, zero + 1, none, none, (zero == 0) & wanted)
+    outcome = blank(problem, begin.point, weight, begin.damping)
+    outcome, none = outcome._replace(iterations=begin.iterations), outcome.iterations
+    running = (none == 0) & wanted
+    loop = _Loop(outcome, outcome.best.point, outcome.step, 1 + 0 * weight, none, none, running)
     found = while_loop(xp, lambda loop: loop.running.any(), iterate, loop).outcome
     return found if wanted is True else choose(xp, wanted, found, begin)
+
+
+def _is_close(before: Outcome, here: Local, step: Step, lax: Any, settings: Settings) -> Any:
+    """Steps shrink geometrically, so the last two tell what is left after this one."""
+    xp, penalty = namespace(here), here.assessment.penalty
+    rate = xp.where(step.distance < before.step.distance, step.distance / before.step.distance, 1)
+    left = step.distance * xp.where(step.length < _SMALL_CHANGE, rate, 1)
+    allowed = settings.tolerance * lax + here.assessment.resolution
+    # While the gaps are open, the next stage will move further than this.
+    is_stage = (step.distance**2 < penalty / 10) & (penalty > CLOSED * lax**2)
+    return ((step.distance < NEAR * lax) & (left < allowed)) | is_stage
 
 
 def minimise(problem: Problem, begin: Outcome, settings: Settings) -> Outcome:

@@ -7,7 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxident.estimators.shooting.covariance import covariance, information, listed
-from jaxident.estimators.shooting.gauss_newton import Outcome, Settings, blank, inflation, minimise
+from jaxident.estimators.shooting.gauss_newton import (
+    Outcome,
+    Settings,
+    blank,
+    inflation,
+    is_short,
+    minimise,
+)
 from jaxident.estimators.shooting.nodes import design_smoother
 from jaxident.estimators.shooting.problem import Point, Problem
 from jaxident.estimators.shooting.step import Local, evaluate, step_from
@@ -21,7 +28,7 @@ STEP_ERROR = 0.2  # standard errors: the most that a finer solver may move an es
 _MOST_REFINEMENTS = 10
 # A segment spans about a quarter of a period, in which a state travels this many of its standard
 # deviations. There are enough for a poor start to follow the data, and for the lanes to be used.
-_TRAVEL, _FEWEST_SEGMENTS, _MOST_SEGMENTS = 1.5, 16, 2000
+TRAVEL, _FEWEST_SEGMENTS, _MOST_SEGMENTS = 1.5, 16, 2000
 _GROWTH = 30  # of an error along a segment, beyond which there are more all the same
 _PROBES = 256
 WHITE = 1.5  # a misfit that white residuals do not reach
@@ -105,9 +112,8 @@ def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
         step, lax = step_from(problem, local, settings.scales), inflation(problem, coarse)
         if outcome.converged and step.distance < STEP_ERROR * lax:  # as is usual, nothing moves
             counts = int(outcome.iterations), float(step.distance / lax)
-            return Optimum(
-                problem, step.point, local, path, weight, start.scales, Status.OK, *counts
-            )
+            point = step.point if is_short(step) else point
+            return Optimum(problem, point, local, path, weight, start.scales, Status.OK, *counts)
         # A solver that is too coarse can stall the iteration, so a failure goes on if that shows.
         shift = abs(local.assessment.loss - coarse.assessment.loss)
         if not outcome.converged and (
@@ -193,7 +199,7 @@ def _segment_count(task: Task, start: Start) -> int:
             clear = (squares > 2 * noise**2) & (spreads > 0)
             travel = max(travel, np.max(np.sqrt(squares[clear]) / spreads[clear], initial=0) / lag)
     fewest = _FEWEST_SEGMENTS * (2 if start.states is None else 1)
-    return int(np.clip(travel * len(curves) / _TRAVEL, fewest, _MOST_SEGMENTS))
+    return int(np.clip(travel * len(curves) / TRAVEL, fewest, _MOST_SEGMENTS))
 
 
 def _grows(problem: Problem, path: Path) -> bool:

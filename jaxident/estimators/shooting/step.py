@@ -41,10 +41,12 @@ class Local(NamedTuple):
 
 
 class Step(NamedTuple):
-    """`distance` is its length in standard errors, and `stiffness` the curvature along it."""
+    """Where a step leads. `distance` is its length in standard errors, `length` that relative to
+    the values' sizes, and `stiffness` the curvature along it, in the unit of the damping."""
 
     point: Point
     distance: Float[Any, "*batch"]
+    length: Float[Any, "*batch"]
     stiffness: Float[Any, "*batch"]
 
 
@@ -120,7 +122,7 @@ def step_from(
     moved = xp.where(move <= low, table.low, xp.where(move >= high, table.high, moved))
     stiffness = xp.abs(gain) / (length * local.assessment.information + np.finfo(values.dtype).tiny)
     distance = xp.sqrt(xp.abs(gain) + local.slack)
-    return Step(moved_to(problem, local, moved, reach), distance, stiffness)
+    return Step(moved_to(problem, local, moved, reach), distance, xp.sqrt(length), stiffness)
 
 
 def moved_to(problem: Problem, local: Local, values: Any, reach: Any) -> Point:
