@@ -170,6 +170,6 @@ def _pooled(task: Task, pilot: Optimum, plan: Plan, size: int) -> Plan:
     problem = problem.replace(solver=solver, gap_weights=weights)
     nodes = pilot.states[nearest[segments.node_rows]]
     nodes[segments.firsts] = values[:, : nodes.shape[1]]
-    whole = whole.replace(segments=_between_nodes(task, problem))
+    whole = whole.replace(segments=_between_nodes(task, problem), gap_weights=weights)
     changes = {"problem": problem, "whole": whole, "pooling": pooling, "nearest": nearest}
     return dataclasses.replace(plan, **changes, pilot=Point(values, nodes))

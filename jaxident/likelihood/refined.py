@@ -241,11 +241,12 @@ def _optimum_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     record, model, refinement, plan, outcome = primals
 
     def step(record: Record) -> Array:
-        problem = _problems(model, refinement, plan, record)[0]
-        local = evaluate(problem, outcome.point, outcome.penalty_weight)
+        # Pooled rows keep the estimate, but would smooth its dependence on each single sample.
+        problem, whole = _problems(model, refinement, plan, record)
+        path = whole.shoot(outcome.point, problem.begins)
+        local = evaluate(whole, outcome.point, outcome.penalty_weight, path)
         local = jax.lax.stop_gradient(local)._replace(gradient=local.gradient)
-        return listed(problem, step_from(problem, local, None).point.values)
+        return listed(whole, step_from(whole, local, None).point.values)
 
-    return listed(plan.problem, outcome.point.values), eqx.filter_jvp(
-        step, (record,), tangents[:1]
-    )[1]
+    slope = eqx.filter_jvp(step, (record,), tangents[:1])[1]
+    return listed(plan.problem, outcome.point.values), slope
