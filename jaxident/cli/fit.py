@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, Any
 
 import typer
 from typer import Option
@@ -78,8 +78,16 @@ def fit(
     degree: Annotated[int | None, _option("--degree", "N", "The method's degree.")] = None,
     ridge: Annotated[Text, _option("--ridge", "VALUE", "The method's ridge.")] = None,
     interpolation: Annotated[
-        str, _option("--interpolation", "KIND", "Inputs between samples: cubic, linear or hold.")
-    ] = "cubic",
+        Text,
+        _option(
+            "--interpolation",
+            "KIND",
+            "Inputs between samples: cubic, linear or hold. Left out, the data choose.",
+        ),
+    ] = None,
+    outliers: Annotated[
+        str, _option("--outliers", "CHOICE", "set-aside (the default) or keep gross outliers.")
+    ] = "set-aside",
     time_unit: Annotated[
         Text, _option("--time-unit", "UNIT", "Convert the file's time to this unit, such as s.")
     ] = None,
@@ -127,6 +135,8 @@ def fit(
         "each": parse.names(each),
         "sigma": known or None,
         "budget": budget,
+        "interpolation": interpolation,
+        "outliers": outliers,
     }
     if out is not None:
         fit_report.check_folder(out, files, overwrite)
@@ -164,10 +174,7 @@ def fit(
     for text in read_warnings:
         print_message("Warning", text)
 
-    kind = cast(Any, interpolation)
-    found = fitting.fit(
-        equation, tables, fixed=fixed, derived=derived, interpolation=kind, **choices
-    )
+    found = fitting.fit(equation, tables, fixed=fixed, derived=derived, **choices)
     result = dataclasses.replace(found, warnings=read_warnings + found.warnings, by=by)
     if profile and found.starts:
         result = result.profile(tables)

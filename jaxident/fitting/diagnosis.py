@@ -7,12 +7,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxident.estimators.weak_form.right_sides import right_sides
+from jaxident.inference.correlation import chi_squared_score
 from jaxident.model import Model, Record
 from jaxident.text import listing
 
 _PROBES = 512  # samples at a time; one such batch settles nearly every fit
 _ROUNDING = 1e-12
 _INFLATION = 30  # of a standard error, by the other parameters being free
+_ZERO = 3.1  # standard deviations, which true zeros exceed in 0.1 % of fits
 
 
 class Dependence(NamedTuple):
@@ -68,13 +70,24 @@ def entangled_warning(
     values, vectors = np.linalg.eigh(covariance[np.ix_(free, free)] / np.outer(stderr, stderr))
     inflation = np.sqrt((vectors**2 / np.maximum(values, 1e-16)).sum(axis=1))
     loose = (inflation > _INFLATION) & (stderr > 0.3 * np.abs(params[free]))
-    if loose.sum() < 2:
+    # Terms that are all plainly absent need no separating.
+    if loose.sum() < 2 or _absent(
+        params[free][loose], covariance[np.ix_(free[loose], free[loose])]
+    ):
         return []
     return [
         f"The data barely separate {listing([names[int(i)] for i in free[loose]])}: a combination "
         "of them is well determined, but not each alone, and their intervals are only rough. "
         "Remove or fix one, or add a record that covers other motion."
     ]
+
+
+def _absent(params: Float[np.ndarray, " p"], covariance: Float[np.ndarray, "p p"]) -> bool:
+    """Whether zero for them all passes Wald's test."""
+    stderr = np.sqrt(np.diagonal(covariance))
+    scores = params / stderr
+    distance = scores @ np.linalg.lstsq(covariance / np.outer(stderr, stderr), scores)[0]
+    return chi_squared_score(distance / len(params), len(params)) < _ZERO
 
 
 def _feature_rows(

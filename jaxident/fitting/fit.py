@@ -2,16 +2,18 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, cast, get_args
 
 import numpy as np
 
-from jaxident.errors import InputError
+from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import Estimator, WeakForm
 from jaxident.estimators.shooting.settings import Bounds, Refinement
 from jaxident.estimators.shooting.task import Task
+from jaxident.fitting.cleaning import named, outlier_warning, solve_cleanly
 from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.diagnosis import dependent_terms, entangled_warning
+from jaxident.fitting.inputs import likely_interpolation
 from jaxident.fitting.options import (
     Request,
     check_enough_samples,
@@ -20,15 +22,20 @@ from jaxident.fitting.options import (
     restricted,
 )
 from jaxident.fitting.result import Fit
-from jaxident.fitting.steps import stepped_input_warnings
-from jaxident.likelihood.maximum import as_start, first_step, maximise, searches
+from jaxident.fitting.solution import Recipe
+from jaxident.inference.residuals import check_residuals
+from jaxident.likelihood.maximum import searches
 from jaxident.model import Estimate, Model, Status
 from jaxident.model.columns import Sigma, to_samples
-from jaxident.model.interpolation import Interpolation
+from jaxident.model.interpolation import UNNAMED, Interpolation
 from jaxident.model.model import fix
 from jaxident.model.parameters import listed_names
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
+
+Outliers = Literal["set-aside", "keep"]
+
+_MISFIT = "The model does not fit"
 
 
 def fit(
@@ -40,12 +47,13 @@ def fit(
     fixed: Mapping[str, float] | None = None,
     bounds: Bounds | None = None,
     derived: Mapping[str, str] | None = None,
-    interpolation: Interpolation = "cubic",
+    interpolation: Interpolation | None = None,
     guess: Mapping[str, float] | None = None,
     by: str | None = None,
     each: str | Sequence[str] = (),
     sigma: Sigma = None,
     budget: int | None = None,
+    outliers: Outliers = "set-aside",
 ) -> Fit:
     """Estimate the parameters of `equation`, a text or a `Model`, from `data`, with no guess.
 
@@ -54,6 +62,7 @@ def fit(
     column `by` names each row's record. Records share the parameters, except those in `each`.
     `sigma` maps an output to its known standard deviation: a number or a column's name.
     `interpolation` says what the inputs do between samples: `"hold"`, `"linear"` or `"cubic"`.
+    Left out, the data choose. Gross `outliers` are set aside and listed, unless that is `"keep"`.
 
     An equation that is linear in its parameters and fully measured is fitted by `method`, an
     estimator or its name; the default, `WeakForm()`, tunes itself. `refine` goes on to maximum
@@ -73,11 +82,13 @@ def fit(
             equation, data, method, refine, fixed, each, interpolation, settings
         )
         parse_derived(derived, request.model, request.each)
-        result = _fit(request, data, by, sigma)
+        if outliers not in get_args(Outliers):
+            raise unknown_name("choice for outliers:", outliers, get_args(Outliers))
+        result = _fit(request, data, by, sigma, outliers)
     return result.derive(derived)
 
 
-def _fit(request: Request, data: Any, by: str | None, sigma: Sigma) -> Fit:
+def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Outliers) -> Fit:
     model, free, method, each = request.model, request.free, request.method, request.each
     samples, labels, warnings = to_samples(free, data, by=by, sigma=sigma, unbroken=bool(each))
     table = request.refinement.table(free, labels, each)
@@ -95,33 +106,43 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma) -> Fit:
         warnings += [relation.warning for relation in relations]
     replicated = type(method) is WeakForm and not samples.distinct.all()
     refines = request.refines or bool(each or sigma) or replicated or searches(free, method)
-    if refinement.interpolation == "cubic" and (refines or isinstance(method, WeakForm)):
-        warnings += stepped_input_warnings(free, record)
-
-    task, names = Task(free, samples, refinement, table), listed_names(free, each, labels)
-    method, estimate = first_step(method, task, record)
-    name, settings, more, extras = "search", {}, [], {}
-    if estimate is not None:
-        name, settings, more = (
-            method.name,
-            method.settings(),
-            method.warnings(free, record, estimate),
+    names = listed_names(free, each, labels)
+    interpolates = refinement.interpolation is UNNAMED and bool(
+        np.ptp(samples.inputs, axis=0).any()
+    )
+    kind = (
+        likely_interpolation(samples)
+        if interpolates
+        else cast(Interpolation, str(refinement.interpolation))
+    )
+    solution, aside = solve_cleanly(
+        Recipe(method, refines, names, request.name),
+        free,
+        samples,
+        dataclasses.replace(refinement, interpolation=kind),
+        table,
+        sets_aside=outliers != "keep",
+        interpolates=interpolates,
+    )
+    task, estimate, more, extras = solution.task, solution.estimate, solution.warnings, {}
+    kind, settings = task.refinement.interpolation, solution.settings
+    if interpolates:
+        settings = settings | {"interpolation": kind}
+    if (found := solution.maximum) is not None:
+        extras = {"untidy": found.untidy, "alternatives": found.alternatives}
+    if solution.evidence is not None and np.isfinite(estimate.params).all():
+        freedom = float(estimate.diagnostics.get("degrees_of_freedom", np.inf))
+        checked = check_residuals(solution.evidence, np.asarray(estimate.covariance), freedom)
+        diagnostics = estimate.diagnostics | {"degrees_of_freedom": checked.degrees_of_freedom}
+        estimate = dataclasses.replace(
+            estimate, covariance=checked.covariance, diagnostics=diagnostics
         )
-    if refines or estimate is None:
-        found = maximise(task, None if estimate is None else as_start(task, estimate), names)
-        if "starts" in found.settings:
-            name, settings = "search", {}
-        name, settings = (
-            request.name or f"{name}, then maximum likelihood",
-            settings | found.settings,
-        )
-        if found.identified is None and estimate is not None and not each:
-            ignored = ", which ignores the bounds" * table.bounded
-            more += [f"{found.warnings[0]} The values shown are the first estimate's{ignored}."]
-            estimate = dataclasses.replace(estimate, status=found.estimate.status)
-        else:
-            estimate, more = found.estimate, found.warnings
-            extras = {"untidy": found.untidy, "alternatives": found.alternatives}
+        # A method on its own can only say that it does not fit. The residuals say why.
+        more = [text for text in more if not (checked.warnings and text.startswith(_MISFIT))]
+        more = more + checked.warnings if found else checked.warnings + more
+        extras["input_noise"] = checked.input_noise
+    set_aside = named(aside, samples, free, labels)
+    warnings += outlier_warning(set_aside, len(labels) > 1)
 
     result = _named(
         model,
@@ -145,9 +166,12 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma) -> Fit:
         result,
         ok=result.ok and not relations,
         warnings=warnings + more,
-        method=name,
+        method=solution.method,
         settings=settings,
-        refinement=request.refinement if refines else None,
+        refinement=dataclasses.replace(request.refinement, interpolation=kind)
+        if refines or found
+        else None,
+        outliers=tuple(set_aside),
         by=by,
         sigma=dict(sigma or {}),
         **extras,
@@ -192,7 +216,7 @@ def _named(
         noise=dict(zip(model.outputs, noise, strict=False)),
         starts=[dict(zip(model.states, start, strict=True)) for start in starts],
         fixed=tuple(fixed),
-        interpolation=request.refinement.interpolation,
+        interpolation=task.refinement.interpolation,
         each=request.each,
         labels=tuple(labels),
         log_likelihood=log_likelihood,

@@ -13,7 +13,7 @@ from jaxident.language.expression import Name, names, to_text
 from jaxident.likelihood import Refined
 from jaxident.model import Model, as_model
 from jaxident.model.columns import as_tables, column_names, has_column, measured_in
-from jaxident.model.interpolation import Interpolation, check_interpolation
+from jaxident.model.interpolation import UNNAMED, Interpolation, check_interpolation
 from jaxident.model.model import fix
 from jaxident.model.parameters import Table
 from jaxident.model.samples import Samples
@@ -43,7 +43,7 @@ def check_request(
     refine: bool | Refinement,
     fixed: Mapping[str, float] | None,
     each: str | Sequence[str],
-    interpolation: Interpolation,
+    interpolation: Interpolation | None,
     settings: Mapping[str, Any],
 ) -> Request:
     """`settings` are the arguments that a `Refinement` has too."""
@@ -67,7 +67,7 @@ def check_request(
         free,
         values,
         each,
-        _estimator(method, interpolation),
+        _estimator(method),
         refinement,
         refines,
         name,
@@ -99,15 +99,14 @@ def parse_with_fixed(
     return model, values
 
 
-def choose_interpolation(interpolation: Interpolation, *stages: Any) -> Interpolation:
+def choose_interpolation(interpolation: Interpolation | None, *stages: Any) -> Interpolation:
     """It describes the data, so one given to any stage holds for every stage and for simulation."""
-    check_interpolation(interpolation)
-    given: set[Interpolation] = {interpolation}
-    given |= {getattr(stage, "interpolation", "cubic") for stage in stages}
-    given &= {"hold", "linear"}
-    if len(given) > 1:
+    given = [UNNAMED if interpolation is None else interpolation]
+    check_interpolation(given[0])
+    given += [getattr(stage, "interpolation", UNNAMED) for stage in stages]
+    if "hold" in given and "linear" in given:
         raise InputError("interpolation is given as both hold and linear. Give it once, to fit.")
-    return given.pop() if given else "cubic"
+    return max(given, key=lambda kind: (kind in ("hold", "linear"), kind is not UNNAMED))
 
 
 def restricted(refinement: Refinement, model: Model) -> Refinement:
@@ -206,7 +205,7 @@ def _own_parameters(each: Any, model: Model, fixed: Mapping[str, float]) -> tupl
     return tuple(name for name in free if name in each)
 
 
-def _estimator(method: Estimator | str | None, interpolation: Interpolation) -> Estimator:
+def _estimator(method: Estimator | str | None) -> Estimator:
     if method is None:
         method = WeakForm.name
     if isinstance(method, str):
@@ -217,8 +216,6 @@ def _estimator(method: Estimator | str | None, interpolation: Interpolation) -> 
         raise InputError(
             f"method must be a name or an estimator such as PlugIn(window=200), not {method!r}."
         )
-    if isinstance(method, WeakForm) and interpolation != "cubic":
-        return dataclasses.replace(method, interpolation=interpolation)
     return method
 
 

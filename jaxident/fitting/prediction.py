@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from jaxident.errors import FitError, InputError, unknown_name
 from jaxident.estimators.shooting.settings import Refinement
 from jaxident.estimators.shooting.task import Task
+from jaxident.fitting.cleaning import marked, without
 from jaxident.fitting.free_run import FreeRun, Run, Vector
 from jaxident.model import Model
 from jaxident.model.columns import (
@@ -49,6 +50,7 @@ class Prediction(NamedTuple):
     runner: FreeRun
     start: Vector
     run: Run
+    set_aside: Float[np.ndarray, "samples outputs"]  # the fit's outliers, and NaN elsewhere
 
     @property
     def times(self) -> Vector:
@@ -118,6 +120,7 @@ def predict(
     given = start is not None and not partial
 
     samples = Samples(times[rows], measured, inputs[rows], np.arange(len(rows)) == 0)
+    samples = without(samples, marked(fit.outliers, samples, fitted))
     fixed = dict(zip(fitted.parameters, params.tolist(), strict=True))
     refinement = Refinement(fixed=fixed, interpolation=cast(Interpolation, fit.interpolation))
     with float64_on_cpu(), progress("Simulating"):
@@ -136,7 +139,9 @@ def predict(
             )
             state = np.array(named_numbers("start value", values, fitted.states))
         run = runner.solve(model or fitted, state, samples.times, given=given)
-    return Prediction(part, rows, names, runner, state, run)
+    return Prediction(
+        part, rows, names, runner, state, run, np.where(np.isnan(samples.outputs), measured, np.nan)
+    )
 
 
 def simulate_records(fit: "Fit", data: Any, start: Start, warmup: int | None) -> Any:

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxident.errors import InputError
 from jaxident.estimators.shooting.settings import Refinement
+from jaxident.fitting.cleaning import Outlier
 from jaxident.fitting.derived import Quantity, parse_derived, propagate
 from jaxident.fitting.evidence import Evidence
 from jaxident.fitting.prediction import Start, score_records, simulate_records
@@ -32,6 +33,9 @@ class Fit:
     `log_likelihood` and `aic` compare equations on the same data, and are `None` for a method that
     has none. `alternatives` are other optima that fit as well. `untidy` names the parameters whose
     interval is not the estimate plus or minus a margin: `profile` finds theirs.
+
+    `outliers` are the samples set aside, each with its `record`, `t`, `output` and `value`.
+    `input_noise` is the noise level of each input whose noise widened the errors.
     """
 
     model: Model
@@ -62,6 +66,8 @@ class Fit:
     profiles: tuple[float, dict[str, tuple[float, float]]] | None = None
     # Why these terms, if `discover` chose them.
     evidence: Evidence | None = None
+    outliers: tuple[Outlier, ...] = ()
+    input_noise: dict[str, float] = field(default_factory=dict)
 
     @property
     def stderr(self) -> dict[str, float]:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxident.errors import InputError
 from jaxident.estimators.shooting.settings import Refinement
 from jaxident.files import to_plain, write_atomically
+from jaxident.fitting.cleaning import Outlier
 from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.evidence import Evidence, Weighed
 from jaxident.fitting.result import Fit
@@ -73,6 +74,8 @@ def to_document(fit: Fit) -> dict[str, Any]:
             "untidy": fit.untidy,
             "profiles": fit.profiles and {"level": fit.profiles[0], "intervals": fit.profiles[1]},
             "evidence": fit.evidence and fit.evidence.to_table(),
+            "outliers": [outlier._asdict() for outlier in fit.outliers],
+            "input_noise": fit.input_noise,
         }
     )
 
@@ -167,7 +170,14 @@ def _from_document(document: dict[str, Any], model: Model | None) -> Fit:
         untidy=_texts(document, "untidy"),
         profiles=_optional(document, "profiles", _profiles),
         evidence=_optional(document, "evidence", _evidence),
+        outliers=tuple(map(_outlier, _of(list, document.get("outliers", [])))),
+        input_noise=_each(document.get("input_noise", {}), _number),
     )
+
+
+def _outlier(entry: Any) -> Outlier:
+    record, output = (_of(str, entry[key]) for key in ("record", "output"))
+    return Outlier(record, _number(entry["t"]), output, _number(entry["value"]))
 
 
 def _refinement_table(refinement: Refinement | None) -> dict[str, Any] | None:

@@ -1,29 +1,65 @@
-"""Standard errors when residuals are correlated in time, as they are when a model is inexact."""
+"""Residuals that are correlated in time: the tests, and the covariance that allows for them."""
+
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 Series = Float[np.ndarray, "samples outputs"]
 
-_FALSE_ALARM = 1e-5
+_LAGS = (8, 64, 512)  # of Ljung and Box's test: short, middle and long
+_STRETCH, _STRETCHES = 4096, 64  # enough samples for the tests, however long the record
+_PIECE = 1 << 18  # samples in one transform, which bounds the sandwich's memory
+_MOST_PREWHITENED = 0.9  # nearer 1, the correlation of a misfit would be taken for a random walk
+_DECAYED = 0.1  # a correlation that has as good as ended
+_ECHO = 3  # times the mean square that chance leaves at later lags (Bartlett's formula)
 
 
-def is_correlated(scores: Series) -> bool:
-    """Ljung and Box's test at short, middle and long lags. Missing samples are zero."""
-    from scipy.special import chdtri
+class Correlation(NamedTuple):
+    """`neighbours` is the correlation at lag one. The scores are in normal standard deviations.
 
-    samples = len(scores)
-    for values in scores.T:
-        present = (values != 0).astype(float)
-        products, pairs = (_lagged_products(series) for series in (values, present))
-        if not products[0] > 0:
-            continue
-        lags = np.flatnonzero(pairs[1 : max(samples // 4, 2)] > 0.5) + 1
-        terms = (products[lags] / products[0] * pairs[0]) ** 2 / pairs[lags]
-        counts = [count for count in (1, 8, 64, 512) if count <= len(lags)]
-        if any(terms[:count].sum() > chdtri(count, _FALSE_ALARM) for count in counts):
-            return True
-    return False
+    It is `brief` if it dies away for good, as that of filtered noise does and a misfit's does not.
+    """
+
+    neighbours: float
+    neighbours_score: float
+    overall_score: float
+    brief: bool
+
+
+def chi_squared_score(ratio: float, freedom: float) -> float:
+    """Chi-squared over its `freedom`, in normal deviations: Wilson and Hilferty's cube root."""
+    return float((np.cbrt(ratio) - 1 + 2 / (9 * freedom)) / np.sqrt(2 / (9 * freedom)))
+
+
+def correlation(
+    residuals: Float[np.ndarray, " samples"],
+    variances: Float[np.ndarray, " samples"],
+    absorbed: float = 0.0,
+    smoothness: float = 1.0,
+) -> Correlation:
+    """`variances` is each residual's up to a factor, and zero where there is none.
+
+    A fit has `absorbed` a share of the degrees of freedom, which can shift any correlation by as
+    much. At lag one it lowers it by that times the fitted signal's own, its `smoothness`.
+    """
+    bias = absorbed * smoothness
+    products, pairs = _lagged_products(np.stack([residuals, variances]))
+    if len(products) < 2 or not (products[0] > 0 and pairs[1] > 0):
+        return Correlation(0.0, 0.0, 0.0, True)
+    values = products[1:] / products[0]
+    total = _sampled(variances).sum()
+    scores = (
+        np.maximum(np.abs(values) - absorbed, 0)
+        * total
+        / np.sqrt(np.maximum(pairs[1:], 1e-6 * pairs[1]))
+    )
+    tests = [chi_squared_score(np.mean(scores[:n] ** 2), n) for n in _LAGS if n <= len(scores)]
+    reach = 1 + int(np.argmax(np.append(values, 0) < _DECAYED))
+    later, chance = scores[reach:], 1 + 2 * (values[:reach] ** 2).sum()
+    brief = len(later) > reach and np.mean(later[: 16 * reach] ** 2) < _ECHO * chance
+    score = (values[0] + bias) * total / np.sqrt(pairs[1])
+    return Correlation(float(values[0] + bias), float(score), max(tests, default=0.0), bool(brief))
 
 
 def sandwich(
@@ -32,35 +68,55 @@ def sandwich(
     """The covariance of the sum of `influence` times `scores`, given the spectrum of the scores.
 
     A fit empties the very frequencies that it is sensitive to, so the spectrum there is read from
-    `reach` neighbours on either side.
+    `reach` neighbours on either side. That would flatten a peak, so the spectrum of a first-order
+    autoregression is divided out before, and put back after (Andrews & Monahan, 1992).
     """
-    from scipy.ndimage import uniform_filter1d
-
-    samples = len(scores)
-    weights, spectrum = np.fft.fft(influence, axis=0), np.fft.fft(scores, axis=0)
+    if (count := -(-len(scores) // _PIECE)) > 1:
+        pieces = zip(np.array_split(influence, count), np.array_split(scores, count), strict=True)
+        return np.sum([sandwich(*piece, reach) for piece in pieces], axis=0)
+    samples, squares = len(scores), np.maximum((scores**2).sum(axis=0), 1e-300)
+    neighbours = np.clip((scores[1:] * scores[:-1]).sum(axis=0) / squares, 0, _MOST_PREWHITENED)
+    gain = np.abs(1 - neighbours * np.exp(2j * np.pi * np.fft.fftfreq(samples))[:, None])
+    weights = np.fft.fft(influence, axis=0) / gain[..., None]
+    spectrum = np.fft.fft(scores, axis=0) * gain
     cross = spectrum[:, :, None] * spectrum[:, None].conj()
-    cross = uniform_filter1d(cross, 2 * reach + 1, axis=0, mode="wrap")
+    sums = np.cumsum(cross[np.arange(-reach - 1, samples + reach) % samples], axis=0)
+    cross = (sums[2 * reach + 1 :] - sums[: -2 * reach - 1]) / (2 * reach + 1)
     flat = weights.reshape(-1, weights.shape[2])
-    present = np.count_nonzero(scores) / scores.size
-    return (flat.conj().T @ (cross @ weights).reshape(flat.shape)).real / samples**2 / present
+    return (flat.conj().T @ (cross @ weights).reshape(flat.shape)).real / samples**2
 
 
 def at_least(
     covariance: Float[np.ndarray, "p p"], floor: Float[np.ndarray, "p p"]
 ) -> Float[np.ndarray, "p p"]:
-    """`covariance`, raised to `floor` in each direction where it is smaller."""
-    free = np.ix_(*[np.flatnonzero(np.diagonal(floor) > 0)] * 2)
+    """`covariance`, raised to `floor` in each direction where it is smaller.
+
+    Parameters that `floor` holds fixed or leaves undetermined stay as they are there.
+    """
+    variances = np.diagonal(floor)
+    free = np.ix_(*[np.flatnonzero((variances > 0) & np.isfinite(variances))] * 2)
     scale = np.sqrt(np.diagonal(floor[free]))
     values, vectors = np.linalg.eigh(floor[free] / np.outer(scale, scale))
     roots = np.sqrt(np.maximum(values, 1e-16))
     whiten = vectors.T / scale / roots[:, None]
     ratios, directions = np.linalg.eigh(whiten @ covariance[free] @ whiten.T)
     root = (scale[:, None] * vectors * roots) @ directions * np.sqrt(np.maximum(ratios, 1))
-    raised = np.zeros_like(floor)
+    raised = floor.copy()
     raised[free] = root @ root.T
     return raised
 
 
-def _lagged_products(values: Float[np.ndarray, " samples"]) -> Float[np.ndarray, " lags"]:
-    size = 1 << (2 * len(values) - 1).bit_length()
-    return np.fft.irfft(np.abs(np.fft.rfft(values, size)) ** 2, size)[: len(values)]
+def _sampled(values: Float[np.ndarray, "*series samples"]) -> Float[np.ndarray, "*series k n"]:
+    """The whole of a short series, and evenly spread stretches of a long one."""
+    if (samples := values.shape[-1]) <= _STRETCH * _STRETCHES:
+        return values[..., None, :]
+    firsts = np.linspace(0, samples - _STRETCH, _STRETCHES).astype(int)
+    return values[..., firsts[:, None] + np.arange(_STRETCH)]
+
+
+def _lagged_products(values: Float[np.ndarray, "series samples"]) -> Float[np.ndarray, "series n"]:
+    stretches = _sampled(values)
+    lags = min(max(stretches.shape[-1] // 4, 1), _LAGS[-1])
+    size = -(-(stretches.shape[-1] + lags) // 256) * 256
+    spectrum = np.fft.rfft(stretches, size)
+    return np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=1), size)[:, : lags + 1]

@@ -1,123 +1,318 @@
-"""What the residuals at an optimum say about its standard errors and its model."""
+"""What a fit's residuals say about its standard errors and its model, whatever the method.
 
+The estimate's error is the sum over samples of influence times noise. So its covariance is
+
+    G' D R D G  +  what the inputs' noise adds  +  the square of an offset's bias,
+
+with G the influence, D each sample's standard deviation and R their correlation. Each departure
+from white, equal noise enters only if its test finds it. The result is raised to the method's own
+covariance wherever it falls below, so nothing here narrows an error. One warning names the cause.
+"""
+
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxident.estimators.shooting.solve import Optimum
-from jaxident.estimators.shooting.step import follow
-from jaxident.estimators.shooting.task import Task
-from jaxident.inference.correlation import at_least, is_correlated, sandwich
-from jaxident.inference.identifiability import Identified
-from jaxident.model.samples import Samples
+from jaxident.inference.correlation import (
+    Correlation,
+    at_least,
+    chi_squared_score,
+    correlation,
+    sandwich,
+)
+from jaxident.inference.evidence import Evidence
+from jaxident.inference.input_noise import carried, input_noise
+from jaxident.inference.unequal import Unequal, growing_noise, unequal_noise
+from jaxident.text import listing
 
-Series = Float[np.ndarray, "samples outputs"]
-_NOTABLE = 1.3  # an inflation, or a ratio of residual to noise, worth a warning
+Square = Float[np.ndarray, "parameters parameters"]
+Vector = Float[np.ndarray, " samples"]
+
+# Scores in normal standard deviations. Clean data pass the first in 1 % of fits, the second in
+# 0.1 %, and the third, which serves tests with heavier tails than the normal, hardly ever.
+_SUSPECTED, _SHOWN, _CERTAIN = 2.33, 3.1, 5.0
+_OFFSET = 2.8  # either way, so 0.5 %: an offset that goes unnoticed biases a fit the most
+_FEWEST = 5  # degrees of freedom of an output, for any test
+_NOTABLE = 1.2  # an inflation worth a warning
 _EXACT = 1e-5  # of the signal: residuals this small are the rounding of simulated data
-_LOST = 0.5  # of the signal
+GROSS = 0.15  # of the signal: a misfit that leaves only an approximation
+_SHORT = 300  # samples, below which the parameters may hide most of an offset
+_VERY_SHORT = 50  # samples, up to which they may hide unequal noise too
+# Roughness in an input is its own motion, not noise, if it would add this many times the variance
+# that the residuals show.
+_PLAUSIBLE = 4
+
+
+class Noise(NamedTuple):
+    """One output's residuals as `scores` of variance 1, at its `rows`, and their tests.
+
+    `deviations` are the samples' standard deviations, over the level that the fit assumed.
+    """
+
+    rows: np.ndarray | slice
+    scores: Vector
+    deviations: Vector | float
+    freedom: float
+    share: float  # of the output's variation
+    unequal: Unequal
+    correlation: Correlation
+
+    @property
+    def is_unequal(self) -> bool:
+        return self.unequal.score > _SUSPECTED
+
+    def is_correlated(self, limit: float = _SUSPECTED) -> bool:
+        found = self.correlation
+        return found.neighbours_score > limit or found.overall_score > _CERTAIN
+
+
+class Offset(NamedTuple):
+    column: int
+    size: float
+    share: float  # of the output's sum of squares
+    bias: Float[np.ndarray, " parameters"]
 
 
 class Checked(NamedTuple):
-    covariance: Float[np.ndarray, "listed listed"]
+    """`input_noise` is each input's standard deviation, where it was carried into the errors."""
+
+    covariance: Square
     degrees_of_freedom: float
     warnings: list[str]
+    input_noise: dict[str, float]
 
 
-def check_residuals(task: Task, optimum: Optimum, identified: Identified) -> Checked:
-    """The covariance, which allows for correlated residuals if they are, and any misfit."""
-    problem, covariance = optimum.problem, identified.covariance
-    residuals = problem.segments.by_row(problem.residuals(optimum.path)[0])
-    scores = residuals / np.sqrt(optimum.local.assessment.variance)
-    if problem.degrees is not None:
-        scores /= 1 + scores**2 / problem.degrees
-    known, freedom = problem.known, float(problem.noise.freedom.sum())
-    warnings = []
-    if known.any():
-        squares, expected = (residuals[:, known] ** 2).sum(), problem.noise.freedom[known].sum()
-        freedom = np.inf if known.all() else freedom
-        # Wilson and Hilferty's cube root makes chi-squared normal; 3.1 deviations is 0.1 %.
-        if (
-            np.cbrt(squares / expected) > 1 + 3.1 * np.sqrt(2 / 9 / expected)
-            and problem.degrees is None
-        ):
-            covariance, freedom = covariance * squares / expected, float(expected)
-            warnings.append(
-                f"The residuals are {np.sqrt(squares / expected):.3g} times the given sigma, so "
-                "sigma is too small or the model does not fit. The standard errors are widened "
-                "by that factor."
-            )
-    inflation = 1.0
-    if covariance.any() and is_correlated(scores):
-        scores /= (
-            np.sqrt((scores**2).sum(axis=0) / np.maximum(np.count_nonzero(scores, axis=0), 1))
-            + 1e-300
+@np.errstate(all="ignore")
+def describe_noise(evidence: Evidence) -> dict[int, Noise]:
+    """For each output that has enough residuals to test, and more in them than rounding."""
+    task, residuals, found = evidence.task, evidence.residuals(), {}
+    seen = ~np.isnan(residuals)
+    kept = 1 - evidence.unknowns / max(np.count_nonzero(seen), 1)
+    for column, present in enumerate(seen.T):
+        rows = slice(None) if present.all() else np.flatnonzero(present)
+        values, curve = residuals[rows, column], evidence.fitted[rows, column]
+        if (freedom := kept * len(values)) < _FEWEST:
+            continue
+        centred = curve - curve.mean()
+        misses, variation = task.samples.outputs[rows, column] - curve, centred @ centred
+        share = float(np.sqrt(misses @ misses / (misses @ misses + variation)))
+        if not share > _EXACT:
+            continue
+        if task.refinement.likelihood == "student-t":
+            scale = task.refinement.degrees_of_freedom * evidence.noise[column] ** 2
+            values = values / (1 + values**2 / scale)
+        unequal, variances = unequal_noise(values, curve), np.ones(len(values))
+        if len(values) <= _VERY_SHORT and evidence.response is not None:
+            patterns = np.column_stack([evidence.influence[rows, column], curve])
+            growing = growing_noise(values, curve, patterns)
+            unequal = growing if unequal.power or growing.score > unequal.score else unequal
+        level, deviations = values @ values / freedom, 1.0
+        scores = values / np.sqrt(level)
+        if unequal.score > _SUSPECTED:
+            variances = unequal.variances(curve)
+            variances *= (unequal.level or (values**2 / variances).sum() / freedom) / level
+            deviations = np.sqrt(variances)
+        smoothness = (centred[1:] @ centred[:-1]) / (variation or 1)
+        serial = correlation(values, variances, 1 - kept, smoothness)
+        if serial.neighbours_score > _SHOWN and _is_rounded(misses + curve, misses):
+            serial = serial._replace(brief=True)  # it follows the signal, but is no misfit
+        found[column] = Noise(
+            rows, scores / deviations, deviations, freedom, share, unequal, serial
         )
-        unknowns = (~task.table.fixed * task.table.share).sum()
-        reach = int(min(4 + unknowns, len(scores) // 8 + 1))
-        wider = at_least(sandwich(influence(optimum, identified), scores, reach), covariance)
-        free = np.diagonal(covariance) > 0
-        inflation = float(np.sqrt(np.max(np.diagonal(wider)[free] / np.diagonal(covariance)[free])))
-        covariance, freedom = wider, min(freedom, 3 * reach)
-    return Checked(covariance, freedom, warnings or _misfit(task, optimum, residuals, inflation))
+    return found
 
 
-def influence(
-    optimum: Optimum, identified: Identified
-) -> Float[np.ndarray, "samples outputs listed"]:
-    """How far a unit of each standardised residual moves each parameter."""
-    problem, response = optimum.problem, identified.information.response
-    (records, states, count), segments = response.shape, problem.segments
-    changes = np.concatenate(
-        [response, np.broadcast_to(np.eye(count + 1, count), (records, count + 1, count))], 1
+@np.errstate(all="ignore")
+def check_residuals(evidence: Evidence, covariance: Square, freedom: float) -> Checked:
+    """The method's own `covariance` and degrees of `freedom`, with what the residuals add."""
+    noises, response, own = describe_noise(evidence), evidence.response, np.diagonal(covariance)
+    free = (own > 0) & np.isfinite(own)
+    factor, freedom, warnings = _against_sigma(evidence, freedom)
+    wider, inputs, offset, inflation = covariance * factor, {}, None, 1.0
+    if response is not None and free.any() and noises:
+        levels = input_noise(evidence.task.samples)
+        added = carried(evidence, levels, own) if levels.any() else None
+        correlated = any(noise.is_correlated() for noise in noises.values())
+        if correlated or added is not None or any(each.is_unequal for each in noises.values()):
+            influence, scores = _weighted(evidence, noises)
+            plain = factor * np.einsum("nop,noq->pq", influence, influence, optimize=True)
+            wider, spectral = at_least(plain, wider), plain
+            reach = int(min(4 + evidence.unknowns, len(scores) // 8 + 1))
+            if correlated or added is not None:
+                # The fit has emptied about half as many frequencies as it has unknowns.
+                emptied = min(evidence.unknowns / (4 * reach + 2), 0.5)
+                spectral = factor * sandwich(influence, scores, reach) / (1 - emptied)
+            if correlated:
+                wider, freedom = at_least(spectral, wider), min(freedom, 3 * reach)
+            shown = np.maximum(np.diagonal(spectral), own)
+            if added is not None and (np.diagonal(added) <= _PLAUSIBLE * shown)[free].all():
+                wider, names = at_least(plain + added, wider), evidence.task.model.inputs
+                if (np.diagonal(added) > (_NOTABLE**2 - 1) * np.diagonal(plain))[free].any():
+                    inputs = {n: float(v) for n, v in zip(names, levels, strict=True) if v}
+            floor = np.minimum(own, np.diagonal(plain))
+            inflation = float(np.sqrt(np.max(np.diagonal(wider)[free] / floor[free])))
+        if offset := _offset(evidence, noises):
+            wider = wider + np.outer(*[np.where(free, offset.bias, 0)] * 2)
+    cause = _cause(evidence, noises, offset, inputs, inflation)
+    return Checked(wider, freedom, cause or warnings, inputs)
+
+
+def _is_rounded(values: Vector, misses: Vector) -> bool:
+    """Whether the residuals are little more than a converter's last digit leaves."""
+    steps = np.abs(np.diff(values))
+    steps = steps[steps > 1e-6 * np.std(misses)]
+    return bool(2 * len(steps) < len(values) and steps.min(initial=np.inf) > 2 * np.std(misses))
+
+
+def _weighted(evidence: Evidence, noises: dict[int, Noise]) -> tuple[np.ndarray, np.ndarray]:
+    """G D, and the scores whose spectrum is R's. An untested output counts as white."""
+    influence = evidence.influence.copy()
+    scores = np.zeros(influence.shape[:2])
+    scores[0] = np.sqrt(len(scores))
+    for column, noise in noises.items():
+        influence[noise.rows, column] *= np.reshape(noise.deviations, (-1, 1))
+        scores[0, column] = 0
+        scores[noise.rows, column] = noise.scores * np.sqrt(len(scores) / len(noise.scores))
+    return influence, scores
+
+
+def _against_sigma(evidence: Evidence, freedom: float) -> tuple[float, float, list[str]]:
+    """The factor on the covariance if the residuals exceed a given sigma."""
+    task = evidence.task
+    if task.samples.sigma is None or task.refinement.likelihood == "student-t":
+        return 1.0, freedom, []
+    known = task.single.known
+    expected = float(task.single.noise.freedom[known].sum())
+    ratio = float(np.nansum(evidence.residuals()[:, known] ** 2) / expected)
+    if chi_squared_score(ratio, expected) <= _SHOWN:
+        return 1.0, freedom, []
+    warning = (
+        f"The residuals are {np.sqrt(ratio):.3g} times the given sigma, so sigma seems too small. "
+        "The standard errors are widened by that factor."
     )
-    nodes = follow(problem, optimum.local, changes)
-    residuals, factor = problem.residuals(optimum.path)
-    root = np.sqrt(problem.weigh(residuals, 0, problem.noise).curvature)
-    slopes = optimum.path.outputs[:, 1:].transpose(0, 2, 3, 1)
-    slopes = slopes[..., :states] @ nodes[:, None] + slopes[..., states:]
-    slopes = np.where(factor[..., None] > 0, slopes * (factor * root[:, None])[..., None], 0)
-    moves = slopes @ identified.covariance[problem.table.places(states)][segments.record, None]
-    return segments.by_row(moves.swapaxes(2, 3))
+    return ratio, expected, [warning]
 
 
-def _misfit(task: Task, optimum: Optimum, residuals: Series, inflation: float) -> list[str]:
-    model, rows = task.model, task.rows
-    size, signal = (
-        np.sqrt((residuals**2).sum(axis=0) / rows.counts),
-        np.sqrt(optimum.problem.spreads),
-    )
-    if (size < _EXACT * signal).all():
-        return []
-    # Twice the gain in log-likelihood over a constant, against what searching noise would yield.
-    unknowns = (~task.table.fixed * task.table.share).sum()
-    chance = 2 * (unknowns + np.log(rows.counts.sum())) + min(10, rows.counts.sum() / 4)
-    gain = (2 * rows.counts * np.log(signal / np.maximum(size, _EXACT * signal))).sum()
-    if gain < chance and optimum.problem.degrees is None:
+def _offset(evidence: Evidence, noises: dict[int, Noise]) -> Offset | None:
+    """The output that a constant would help most, if the F test of that constant is clear."""
+    assert evidence.response is not None
+    samples, kind, found = evidence.task.samples, evidence.task.refinement.interpolation, []
+    for column, noise in noises.items():
+        scores = noise.scores * noise.deviations
+        # The mean residual understates an offset by as much as the parameters have absorbed.
+        visible = abs(scores.sum()) / np.sqrt(len(scores))
+        flawed = evidence.inexact or noise.is_correlated() or evidence.task.logarithmic
+        if not flawed and visible < (_SHOWN if len(scores) > _SHORT else _SHOWN / 5):
+            continue
+        misses = np.abs(samples.outputs[noise.rows, column] - evidence.fitted[noise.rows, column])
+        step = 0.1 * np.median(misses)
+        shift = step * (np.arange(samples.outputs.shape[1]) == column)
+        if evidence.task.logarithmic and step >= np.nanmin(samples.outputs[:, column]):
+            continue
+        (_, middle), (above, high), (below, low) = (
+            evidence.response.refit(dataclasses.replace(samples, outputs=samples.outputs - s), kind)
+            for s in (0 * shift, shift, -shift)
+        )
+        slope, bend = (high - low) / 2, high + low - 2 * middle
+        if not bend > 1e-5:  # the model has a constant of its own
+            continue
+        gain = slope**2 / (2 * bend)
+        share = min(gain / max(noise.freedom, middle * noise.freedom / _total(noises)), 0.99)
+        # What is left may be correlated, and then its mean wanders further.
+        left = np.clip((noise.correlation.neighbours - share) / (1 - share), 0, 0.999)
+        ratio = share / (1 - share) * (1 - left) / (1 + left)
+        if (noise.freedom - 1.5) * np.log1p(ratio) > _OFFSET**2:
+            size = -slope / bend
+            found.append(Offset(column, size * step, share, size * (above - below) / 2))
+    return max(found, key=lambda offset: offset.share, default=None)
+
+
+def _total(noises: dict[int, Noise]) -> float:
+    return sum(noise.freedom for noise in noises.values())
+
+
+def _cause(
+    evidence: Evidence,
+    noises: dict[int, Noise],
+    offset: Offset | None,
+    inputs: dict[str, float],
+    inflation: float,
+) -> list[str]:
+    """The one likeliest explanation: each is named only if none before it accounts for the rest."""
+    model, widened = evidence.task.model, "The standard errors are widened for it"
+    if _follows_nothing(evidence):
         return [
             "The model does not fit: it follows the data no better than it could follow noise, so "
             "the estimates may mean nothing. Check the equation, the columns and the time range."
         ]
-    samples = task.samples
-    left = Samples(
-        samples.times, np.where(rows.weights > 0, residuals, np.nan), samples.inputs, samples.starts
-    )
-    noise = left.noise * np.sqrt(len(left.times) / len(left.merged.times))
-    widened = f" Standard errors are widened up to {inflation:.3g} times." * (inflation > 1.05)
-    poor = [
-        f"{model.outputs[i]} are {size[i] / noise[i]:.3g} times its noise and "
-        f"{100 * size[i] / signal[i]:.2g} % of its variation"
-        for i in np.flatnonzero((size > _NOTABLE * noise) & (size > _EXACT * signal))
-        if is_correlated(residuals[:, [i]]) or size[i] > max(_LOST * signal[i], 2 * noise[i])
-    ]
-    if poor:
+    correlated = {c: noise for c, noise in noises.items() if noise.is_correlated(_SHOWN)}
+    left = {
+        model.outputs[column]: noise.share * np.sqrt(max(noise.correlation.neighbours, 0.1))
+        for column, noise in correlated.items()
+        if not noise.correlation.brief
+    }
+    if evidence.equation_error is not None:
+        errors = zip(model.outputs, model.orders, evidence.equation_error.tolist(), strict=True)
+        filtered = bool(correlated) and not left
+        left |= {n + "'" * m: e for n, m, e in errors if e > (2 * GROSS if filtered else 0)}
+    worst = max(left, key=left.__getitem__, default="")
+    serious = left.get(worst, 0) > GROSS
+    if offset and (
+        not (left or inputs)
+        or offset.share > max(noises[offset.column].correlation.neighbours / 2, GROSS)
+    ):
+        name = model.outputs[offset.column]
+        fix = f"add a constant to {name}"
+        if name in model.variables:
+            fix = f"name its column y and add the observation y = {name} + offset"
         return [
-            f"The model does not fit to within the noise: the residuals of {'; of '.join(poor)}. "
-            f"A term or an input may be missing, or the noise may be coloured.{widened}"
+            f"The model does not fit to within the noise: {name} seems to have an offset of about "
+            f"{offset.size:.2g}, which biases the estimates. Subtract it, or {fix}."
         ]
-    if inflation > _NOTABLE:
+    if inputs and not serious:
+        levels = listing([f"{name} has noise of {level:.2g}" for name, level in inputs.items()])
+        return [f"The input {levels}, which the model passes on. {widened}."]
+    if left:
+        share = (
+            f"{float(f'{100 * min(left[worst], 1):.2g}'):g} % of {worst} is left unexplained (RMS)"
+        )
+        if serious:
+            return [
+                f"The model does not fit the data: {share}, so the parameters describe only an "
+                "approximation. Look for a missing term or input."
+            ]
         return [
-            "The residuals are correlated in time, so the model is inexact or the noise is "
-            f"coloured.{widened}"
+            f"The model does not fit to within the noise: {share}. A small term is probably "
+            f"missing. {widened}."
         ]
+    if inflation > _NOTABLE and correlated:
+        column = max(correlated, key=lambda c: correlated[c].correlation.neighbours)
+        return [
+            f"{model.outputs[column]} has correlated noise, as filtering or rounding leaves: "
+            f"{correlated[column].correlation.neighbours:.2f} from one sample to the next. "
+            f"{widened}, up to {inflation:.2g} times."
+        ]
+    for column, noise in noises.items():
+        if noise.unequal.power and noise.unequal.score > _SHOWN:
+            name, positive = model.outputs[column], not (evidence.task.samples.outputs <= 0).any()
+            suits = positive and noise.unequal.power == 2 and not evidence.task.logarithmic
+            fix = "The log-normal likelihood" if suits else "Giving each sample's sigma"
+            return [
+                f"The noise in {name} grows with the signal. {widened}. {fix} would give more "
+                "precise estimates."
+            ]
+    if evidence.inexact and not noises:
+        return [f"The model does not fit to within the noise. {widened}."]
     return []
+
+
+def _follows_nothing(evidence: Evidence) -> bool:
+    """Twice the gain in log-likelihood over a constant, against what searching noise would yield."""
+    task = evidence.task
+    if evidence.equation_error is not None or task.refinement.likelihood == "student-t":
+        return False  # the weak form has its own test, and outliers would mislead this one
+    counts, squares = task.rows.counts, np.nansum(evidence.residuals() ** 2, axis=0)
+    gain = -(counts * np.log(np.maximum(squares / counts / task.single.spreads, _EXACT**2))).sum()
+    return gain < 2 * (evidence.unknowns + np.log(counts.sum())) + min(10, counts.sum() / 4)

@@ -14,7 +14,6 @@ from jaxident.estimators.shooting.solve import STEP_ERROR, Optimum, Start, settl
 from jaxident.estimators.shooting.task import Task
 from jaxident.inference.identifiability import Identified, identify
 from jaxident.inference.profiles import untidy
-from jaxident.inference.residuals import check_residuals
 from jaxident.model import Estimate, Model, Record, Status
 from jaxident.progress import progress
 from jaxident.search.search import AS_GOOD, Found, search
@@ -46,6 +45,7 @@ class Maximum(NamedTuple):
     warnings: list[str]
     untidy: tuple[str, ...] = ()
     alternatives: tuple[dict[str, float], ...] = ()
+    found: Found | None = None
 
 
 def searches(model: Model, method: Estimator) -> bool:
@@ -94,8 +94,12 @@ def locate(task: Task, start: Start | None) -> tuple[Optimum, Found | None]:
 
 def maximise(task: Task, start: Start | None, names: Sequence[str] = ()) -> Maximum:
     """`names` are those of the listed parameters, by default the model's."""
+    return conclude(task, *locate(task, start), names)
+
+
+def conclude(task: Task, optimum: Optimum, found: Found | None, names: Sequence[str]) -> Maximum:
+    """The estimate at an `optimum`, with errors for white noise. `found` is any search behind it."""
     names = names or task.model.parameters
-    optimum, found = locate(task, start)
     problem, params = optimum.problem, listed(optimum.problem, optimum.point.values)
     settings = describe(task.refinement, optimum)
     if found is not None:
@@ -103,11 +107,11 @@ def maximise(task: Task, start: Start | None, names: Sequence[str] = ()) -> Maxi
     if optimum.status != Status.OK:
         unknown = np.full((len(names),) * 2, np.nan)
         estimate = Estimate(params, unknown, np.int32(optimum.status))
-        return Maximum(optimum, None, estimate, settings, [failure(optimum.status)])
+        return Maximum(optimum, None, estimate, settings, [failure(optimum.status)], found=found)
 
     identified = identify(optimum, names)
-    covariance, freedom, warnings = check_residuals(task, optimum, identified)
-    warnings = identified.warnings + warnings
+    covariance, warnings = identified.covariance, list(identified.warnings)
+    freedom = np.inf if problem.known.all() else float(problem.noise.freedom.sum())
     if optimum.step_error > STEP_ERROR:
         covariance = covariance * (1 + optimum.step_error**2)
         warnings.append(
@@ -142,7 +146,14 @@ def maximise(task: Task, start: Start | None, names: Sequence[str] = ()) -> Maxi
     estimate = Estimate(params, covariance, status, optimum.states, noise, diagnostics)
     flagged = tuple(name for name in names if name in bent or name in resting)
     return Maximum(
-        optimum, identified, estimate, settings, warnings + more, flagged, tuple(alternatives)
+        optimum,
+        identified,
+        estimate,
+        settings,
+        warnings + more,
+        flagged,
+        tuple(alternatives),
+        found,
     )
 
 

@@ -1,6 +1,6 @@
 """Measured inputs between their samples."""
 
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import equinox as eqx
 from jaxtyping import ArrayLike, Bool, Float, Int
@@ -10,6 +10,14 @@ from jaxident.numerics.backend import namespace
 from jaxident.numerics.linalg import solve_tridiagonal
 
 Interpolation = Literal["hold", "linear", "cubic"]
+
+
+class _Unnamed(str):
+    __slots__ = ()
+
+
+# The default of a method's settings. It equals "cubic", but `fit` can tell that nobody chose it.
+UNNAMED = cast(Interpolation, _Unnamed("cubic"))
 
 
 def check_interpolation(kind: str) -> None:

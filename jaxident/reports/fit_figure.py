@@ -68,7 +68,7 @@ def plot_fit(fit: Fit, data: Any) -> "Figure":
         panels[0].set_title("; ".join(title), loc="left", fontsize="small", **_LITERAL)
         if number == 1:
             panels[0].legend(
-                loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0,
+                loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0,
                 fontsize="small", columnspacing=0.8, handlelength=1.2,
             )  # fmt: skip
     equations = fitted_lines(fit, digits=4)[:_OUTPUTS]
@@ -147,6 +147,10 @@ def _draw(above: Any, below: Any, run: Prediction, curve: _Curve, index: int, la
     if np.ptp(above.get_ylim()) > 4 * height:  # a run that escapes must not flatten the data
         above.set_ylim(limits[0] - height / 2, limits[1] + height / 2)
         below.set_ylim(-height, height)
+    if (aside := ~np.isnan(run.set_aside[:, index])).any():  # at the edge, if they lie beyond it
+        values = np.clip(run.set_aside[aside, index], *above.get_ylim())
+        marks = {"color": "black", "label": "set aside", "clip_on": False, "scaley": False}
+        above.plot(run.times[aside], values, "x", **marks)
     above.set_ylabel(label, **_LITERAL)
     below.set_ylabel("residual")
     if run.diverged_at is None and not np.isnan(residuals).all():

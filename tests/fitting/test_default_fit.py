@@ -172,7 +172,7 @@ def test_a_held_input_matches_the_exact_discretisation():
     fit = ji.fit("x' = a*x + b*u(t)", data, method=ji.WeakForm(interpolation="hold"))
     assert_covers(fit, [-3, 3], 0.02)
     assert (fit.interpolation, fit.warnings) == ("hold", [])
-    assert "u moves in steps" in ji.fit("x' = a*x + b*u(t)", data).warnings[0]
+    assert ji.fit("x' = a*x + b*u(t)", data).params == fit.params
 
 
 def test_sharp_turns_do_not_pass_for_a_wrong_model():

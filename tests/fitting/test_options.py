@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import jaxident as ji
+from jaxident.fitting.inputs import likely_interpolation
+from jaxident.model.samples import Samples
 from jaxident.fitting.diagnosis import dependent_terms, entangled_warning
 from jaxident.fitting.options import choose_interpolation
-from jaxident.fitting.steps import stepped_input_warnings
 
 LINEAR = "x'' = a*x + b*x'"
 T = np.arange(1, 10_001) / 10_000
@@ -62,15 +63,15 @@ def test_one_stage_sets_the_interpolation_for_all(stage):
         (np.sign(np.sin(50 * T)) + np.random.default_rng(0).normal(0, 0.003, 10_000), True),
         (np.round(100 * np.sin(5 * T)), False),
         (np.clip(100 * (T - 0.5), 0, 1), False),
-        (np.random.default_rng(0).normal(size=10_000), False),
+        (np.random.default_rng(0).normal(size=10_000), True),
         (np.sin(2.0 * np.arange(10_000)), False),
         (np.ones(10_000), False),
     ],
     ids=["step", "held", "noisy square", "quantised", "ramp", "noise", "fast", "constant"],
 )
 def test_an_input_that_moves_in_steps_is_told_from_others(u, stepped):
-    model, record = ji.Model.parse("x' = b*u(t)"), ji.Record(T, T, u.astype(float))
-    assert bool(stepped_input_warnings(model, record)) == stepped
+    samples = Samples.of(ji.Record(T, T, u.astype(float)))
+    assert likely_interpolation(samples) == ("hold" if stepped else "cubic")
 
 
 def test_a_fixed_parameter_may_stand_anywhere():

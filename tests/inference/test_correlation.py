@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
-from jaxident.inference.correlation import at_least, is_correlated, sandwich
+from jaxident.inference.correlation import at_least, correlation, sandwich
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -16,13 +16,15 @@ def test_the_sandwich_finds_the_variance_under_autoregressive_noise():
     noise = lfilter([1], [1, -0.8], random.standard_normal((100, samples)))
     found = np.mean([sandwich(influence[:, None], each[:, None], 8) for each in noise], axis=0)
     np.testing.assert_allclose(np.diag(found), np.diag(expected), rtol=0.1)
-    assert all(is_correlated(each[:, None]) for each in noise)
+    assert all(correlation(each, np.ones(samples)).neighbours_score > 20 for each in noise)
 
 
 def test_white_noise_with_gaps_raises_no_alarm():
     random = np.random.default_rng(0)
-    noise = random.standard_t(5, (300, 400, 1)) * (np.arange(400) % 7 < 4)[:, None]
-    assert not any(map(is_correlated, noise))
+    present = 1.0 * (np.arange(400) % 7 < 4)
+    found = [correlation(each * present, present) for each in random.standard_t(5, (300, 400))]
+    assert 0.85 < np.std([each.neighbours_score for each in found]) < 1.15
+    assert max(each.overall_score for each in found) < 5
 
 
 @given(seeds)

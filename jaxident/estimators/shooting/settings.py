@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.model import Model
-from jaxident.model.interpolation import Interpolation
+from jaxident.model.interpolation import UNNAMED, Interpolation
 from jaxident.model.parameters import Table
 from jaxident.numerics.checks import finite_number
 
@@ -52,7 +52,7 @@ class Refinement:
     start_time: float | None = None
     optimiser: "optax.GradientTransformation | str | None" = None
     shooting: Shooting = "auto"
-    interpolation: Interpolation = "cubic"
+    interpolation: Interpolation = UNNAMED
     tolerance: float = 0.01
     max_iterations: int | None = None
     guess: Mapping[str, float] | None = None

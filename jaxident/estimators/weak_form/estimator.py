@@ -22,7 +22,7 @@ from jaxident.estimators.weak_form.samples import Tiles, at_samples, tile
 from jaxident.estimators.weak_form.warnings import warnings_for
 from jaxident.estimators.weak_form.windows import Windows, choose_degree, choose_windows
 from jaxident.model import Estimate, Model, Record
-from jaxident.model.interpolation import Interpolation, check_interpolation
+from jaxident.model.interpolation import UNNAMED, Interpolation, check_interpolation
 from jaxident.numerics.backend import namespace
 from jaxident.numerics.noise_level import noise_level
 
@@ -65,7 +65,7 @@ class WeakForm(Estimator):
 
     window: int | None = eqx.field(static=True, default=None)
     degree: int | None = eqx.field(static=True, default=None)
-    interpolation: Interpolation = eqx.field(static=True, default="cubic")
+    interpolation: Interpolation = eqx.field(static=True, default=UNNAMED)
     _pilot: _Pilot | None = eqx.field(default=None, repr=False, kw_only=True)
 
     def __check_init__(self) -> None:

@@ -181,6 +181,11 @@ def solve(problem: Regression, start: Start | None = None, usable: Any = True) -
     return _iterate(problem, first) if xp is np else _differentiable(problem, first)
 
 
+def step_at(problem: Regression, start: Start) -> ChainSolution:
+    """One Gauss–Newton step from an earlier solution, under its weights."""
+    return _step(problem, _first(namespace(problem), problem, start, True))[0]
+
+
 def weighted_rows(
     problem: Regression, state: Iterate
 ) -> tuple[Float[Any, "w rows local"], Float[Any, "w rows parameters+1"], Bool[Any, " w"]]:

@@ -22,11 +22,8 @@ def warnings_for(model: Model, record: Record, estimate: Estimate) -> list[str]:
             "the signal, or the record holds only noise. Sample faster, or excite the system more."
         ]
     warnings = _coarse_sampling(model, record, estimate)
-    pairs = zip(model.outputs, model.orders, strict=True)
-    for index, (output, order) in enumerate(pairs):
-        if found["does_not_fit"][index]:
-            errors = (float(found[kind][index]) for kind in ("equation_error", "output_error"))
-            warnings.append(_misfit(output, order, *errors))
+    if status != Status.OK and found["does_not_fit"].any():  # otherwise the residuals say why
+        warnings.append("The model does not fit the data. Look for a missing term or input.")
     if found["non_finite_share"] > 0:
         warnings.append(
             f"The equation is not finite over {found['non_finite_share']:.0%} of the record, "
@@ -40,23 +37,6 @@ def warnings_for(model: Model, record: Record, estimate: Estimate) -> list[str]:
     elif status != Status.OK:
         warnings.append(f"The fit failed: {status.message}.")
     return warnings
-
-
-def _misfit(output: str, order: int, equation_error: float, output_error: float) -> str:
-    signal, share = (
-        (output + "'" * order, equation_error) if equation_error else (output, output_error)
-    )
-    left = f"{float(f'{100 * min(share, 1):.2g}'):g} % of {signal} is left unexplained (RMS)"
-    if share > GROSS:
-        return (
-            f"The model does not fit the data: {left}, so the parameters describe only an "
-            "approximation. Look for a missing term or input, outliers, or a stretch of the record "
-            "that follows another equation."
-        )
-    return (
-        f"The model does not fit to within white noise: {left}. The cause is a missing term, a "
-        "noisy input, outliers or correlated noise, and the standard errors are widened for it."
-    )
 
 
 def _coarse_sampling(model: Model, record: Record, estimate: Estimate) -> list[str]:

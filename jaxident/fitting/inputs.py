@@ -1,0 +1,63 @@
+"""What the inputs do between samples, where the user has not said."""
+
+from typing import get_args
+
+import numpy as np
+
+from jaxident.inference.evidence import Evidence
+from jaxident.inference.residuals import describe_noise
+from jaxident.model.interpolation import Interpolation
+from jaxident.model.samples import Samples
+
+_JUMP = 0.2  # of the input's range
+_FLAT = 0.1  # of the jump, on either side of it
+# An input is random if so many samples before leave this share of it unpredicted.
+_ORDER, _RANDOM, _TESTED = 8, 0.3, 2000
+# In the sum of squares. The wrong kind wins by this much in at most 0.2 % of fits, whatever the
+# noise: the gain is normal, with a mean of -d^2 and a standard deviation of 2 d.
+_CLEARLY = 8
+_MOST_CORRELATED = 0.9
+
+
+def likely_interpolation(samples: Samples) -> Interpolation:
+    """Hold if an input moves in steps or at random, as a controller's or a test signal does."""
+    own = samples.merged
+    held = (_has_steps(values, own.starts) or _is_random(values) for values in own.inputs.T)
+    return "hold" if any(held) else "cubic"
+
+
+def better_interpolation(evidence: Evidence) -> Interpolation | None:
+    """The kind that the data clearly prefer to the fit's, by one step from its optimum."""
+    samples, kind = evidence.task.samples, evidence.task.refinement.interpolation
+    if evidence.response is None:
+        return None
+    squares = {each: evidence.response.refit(samples, each)[1] for each in get_args(Interpolation)}
+    best = min(squares, key=lambda each: np.nan_to_num(squares[each], nan=np.inf))
+    if not squares[kind] - squares[best] > _CLEARLY:
+        return None
+    # Correlated residuals hold fewer independent samples than they count.
+    noises = describe_noise(evidence).values()
+    serial = max((n.correlation.neighbours for n in noises if n.is_correlated()), default=0)
+    serial = min(serial, _MOST_CORRELATED)
+    return best if squares[kind] - squares[best] > _CLEARLY * (1 + serial) / (1 - serial) else None
+
+
+def _has_steps(values: np.ndarray, starts: np.ndarray) -> bool:
+    """Whether most large moves, or most moves above a converter's last digit, stand alone."""
+    sizes = np.abs(np.diff(values))[~starts[1:]]
+    moves, least = sizes[1:-1], np.min(sizes[sizes > 0], initial=np.inf)
+    alone = np.maximum(sizes[:-2], sizes[2:]) < _FLAT * moves
+    jumps = moves > _JUMP * np.ptp(values)
+    return bool(
+        (jumps & alone).sum() > jumps.sum() / 2
+        or (alone & (moves > 1.5 * least)).sum() > (moves > 0).sum() / 2
+    )
+
+
+def _is_random(values: np.ndarray) -> bool:
+    if len(values) < 3 * _ORDER or np.std(np.diff(values)) <= _RANDOM * np.std(values):
+        return False
+    rows = np.lib.stride_tricks.sliding_window_view(values - values.mean(), _ORDER + 1)
+    rows = rows[:: -(-len(rows) // _TESTED)]
+    left = rows[:, -1] - rows[:, :-1] @ np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+    return bool(np.std(left) > _RANDOM * np.std(rows[:, -1]))

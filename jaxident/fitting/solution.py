@@ -1,0 +1,133 @@
+"""One task through its method and, where that is asked for or needed, maximum likelihood."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxident.errors import InputError
+from jaxident.estimators import Estimator, WeakForm
+from jaxident.estimators.filtered.method import FilterMethod
+from jaxident.estimators.shooting.solve import settle
+from jaxident.estimators.shooting.task import Task
+from jaxident.estimators.weak_form.right_sides import right_sides
+from jaxident.inference.evidence import Evidence, of_filter, of_optimum, of_weak_form
+from jaxident.inference.residuals import describe_noise
+from jaxident.likelihood.maximum import Maximum, Settings, as_start, conclude, first_step, maximise
+from jaxident.model import Estimate, Status
+from jaxident.search.search import AS_GOOD, Found
+
+_SHORT = 100  # samples, in which an error in the equation cannot be told from a flaw in the noise
+_AS_CLOSE = 1.2  # a free run's noise level over the weak form's, if the equation is exact
+
+
+class Solution(NamedTuple):
+    """`evidence` is `None` where there are no residuals, and `maximum` without a likelihood."""
+
+    task: Task
+    estimate: Estimate
+    evidence: Evidence | None
+    method: str
+    settings: Settings
+    warnings: list[str]
+    maximum: Maximum | None = None
+
+
+class Recipe(NamedTuple):
+    """`names` are the listed parameters', and `label` that of a method that has both steps."""
+
+    method: Estimator
+    refines: bool
+    names: Sequence[str]
+    label: str | None = None
+
+    def solve(self, task: Task, near: Solution | None = None) -> Solution:
+        """If a search found the solution `near`, begin at its optimum and do not search again."""
+        if near is not None and near.maximum is not None and near.maximum.found is not None:
+            found = _moved(task, near.maximum.found)
+            return self._refined(task, conclude(task, found.best, found, self.names), None)
+        method = self.method
+        if isinstance(method, WeakForm):
+            method = dataclasses.replace(method, interpolation=task.refinement.interpolation)
+        tuned, estimate = first_step(method, task, task.samples.record)
+        if estimate is None:
+            return self._refined(task, maximise(task, None, self.names), None)
+        if self.refines:
+            found = maximise(task, as_start(task, estimate), self.names)
+            if found.identified is not None or any(task.table.own[len(task.model.states) :]):
+                return self._refined(task, found, tuned)
+            ignored = ", which ignores the bounds" * task.table.bounded
+            warnings = tuned.warnings(task.model, task.samples.record, estimate)
+            warnings += [f"{found.warnings[0]} The values shown are the first estimate's{ignored}."]
+            estimate = dataclasses.replace(estimate, status=found.estimate.status)
+            refined = self._refined(task, found, tuned)
+            return refined._replace(estimate=estimate, warnings=warnings, maximum=None)
+        warnings = tuned.warnings(task.model, task.samples.record, estimate)
+        evidence = _evidence(task, tuned, estimate)
+        first = Solution(task, estimate, evidence, tuned.name, tuned.settings(), warnings)
+        is_default = type(method) is WeakForm and not (method.window or method.degree)
+        return self._simulated(first, tuned) if is_default and _is_rough(first) else first
+
+    def _simulated(self, first: Solution, tuned: Estimator) -> Solution:
+        """Maximum likelihood in place of the weak form, if a free run fits to within the noise."""
+        task, noise = first.task, np.asarray(first.estimate.noise)
+        near = settle(task, as_start(task, first.estimate))
+        if near.status != Status.OK:
+            return first
+        refined = self._refined(task, conclude(task, near, None, self.names), tuned)
+        if refined.evidence is None or not refined.estimate.ok:
+            return first
+        follows = all(
+            found.correlation.brief
+            or not found.is_correlated()
+            or refined.evidence.noise[column] < _AS_CLOSE * noise[column]
+            for column, found in describe_noise(refined.evidence).items()
+        )
+        return refined if follows else first
+
+    def _refined(self, task: Task, found: Maximum, first: Estimator | None) -> Solution:
+        name, settings = "search", found.settings
+        if first is not None and found.found is None:
+            name, settings = first.name, first.settings() | settings
+        evidence = found.identified and of_optimum(task, found.optimum, found.identified)
+        name = self.label or f"{name}, then maximum likelihood"
+        return Solution(task, found.estimate, evidence, name, settings, found.warnings, found)
+
+
+def _moved(task: Task, found: Found) -> Found:
+    """A search's best optima, followed to those of a slightly changed `task`."""
+    near = [other for other in found.others if other.loss < found.best.loss + 2 * AS_GOOD]
+    best, *others = (
+        settle(task, each.as_start, single_first=not each.problem.segments.chained)
+        for each in (found.best, *near)
+    )
+    return found._replace(best=best, others=others)
+
+
+def _evidence(task: Task, tuned: Estimator, estimate: Estimate) -> Evidence | None:
+    """Any other method is judged by the weak form's residuals, which cost it little."""
+    if not (task.model.is_linear and task.samples.distinct.all()):
+        return None
+    if isinstance(tuned, WeakForm):
+        return of_weak_form(task, tuned, estimate) if estimate.ok else None
+    try:
+        default = WeakForm(interpolation=task.refinement.interpolation)
+        reference = _evidence(task, *default.tune_and_estimate(task.model, task.samples.record))
+    except InputError:
+        return None
+    if reference is None:
+        return None
+    if isinstance(tuned, FilterMethod) and estimate.ok:
+        return of_filter(tuned, reference)
+    return dataclasses.replace(reference, response=None)
+
+
+def _is_rough(first: Solution) -> bool:
+    """Polynomials do not follow a jump or a kink, and a few samples give them little to go on."""
+    task, estimate = first.task, first.estimate
+    if estimate.diagnostics["featureless"] or not np.isfinite(estimate.params).all():
+        return False
+    unsure = estimate.ok and np.any(estimate.diagnostics["equation_error"])
+    rough = len(task.samples.times) < _SHORT or task.refinement.interpolation != "cubic"
+    return right_sides(task.model).has_corners or bool(unsure and rough)

@@ -1,0 +1,120 @@
+"""Gross outliers: samples that leave the others abruptly, and that the model cannot explain."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxident.inference.unequal import Vector, unequal_noise
+
+Series = Float[np.ndarray, "samples outputs"]
+Mask = Bool[np.ndarray, "samples outputs"]
+
+# A spike begins with a jump of so many standard deviations of the steps between samples: in data,
+# where a false alarm costs a fit, and in residuals. It is also `_ABRUPT` times the smaller steps
+# around it, as no transient is that the samples resolve.
+_JUMP, _JUMP_IN_RESIDUALS, _ABRUPT = 7.0, 3.5, 6
+_FEWEST_SLOPED, _LONGEST_SLOPED = 30, 8  # samples to find slopes in, and to follow them over
+_AROUND = np.array([-4, -3, -2, -1, 1, 2, 3, 4])
+_SHORT_RUN, _LONGEST_RUN, _RUN_SHARE = 3, 100, 0.1  # samples, samples, and of the record
+_FEWEST = 8  # samples, below which nothing stands out
+_TESTED = 4096  # steps, enough for their usual size
+# Standard deviations. Gaussian noise passes the first once in 500 million samples. If more
+# residuals lie between the two than beyond, the noise merely has heavy tails.
+_GROSS, _TAIL = 6.0, 4.0
+_MEDIAN_SIZE = 0.6745  # of a normal variable, in standard deviations
+
+
+def spikes(series: Series, starts: Bool[np.ndarray, " samples"], *, residual: bool = False) -> Mask:
+    """Short runs that jump away and jump back, or that do so at a record's end. NaN is missing."""
+    found = np.zeros(series.shape, bool)
+    for values, marks in zip(series.T, found.T, strict=True):
+        seen = ~np.isnan(values)
+        rows = None if seen.all() else np.flatnonzero(seen)
+        firsts = np.flatnonzero(starts)
+        if rows is not None:
+            values, firsts = values[rows], np.searchsorted(rows, firsts)
+        if len(values) < _FEWEST:
+            continue
+        edges, steps = np.unique(np.append(firsts, len(values))), np.diff(values)
+        jumps = _jumps(steps, steps, _JUMP_IN_RESIDUALS if residual else _JUMP)
+        runs = _runs(values, jumps, edges, _LONGEST_RUN)
+        if not residual and len(values) >= _FEWEST_SLOPED:  # a slope can hide a jump
+            before, after = np.append(steps[2:4], steps[:-2]), np.append(steps[2:], steps[-4:-2])
+            excess = steps - np.clip(steps, np.minimum(before, after), np.maximum(before, after))
+            if len(jumps := _jumps(excess, steps - before, _JUMP)):
+                runs += _runs(np.append(0, np.cumsum(excess)), jumps, edges, _LONGEST_SLOPED)
+        for run in runs:
+            marks[run if rows is None else rows[run]] = True
+    return found
+
+
+def gross(residuals: Series, fitted: Series, suspects: Mask, unknowns: float, left: bool) -> Mask:
+    """Those of the `suspects` that are far beyond the noise of the other samples near them.
+
+    If they were `left` out of the fit, their residuals are errors of prediction, and the limit
+    rises as Student's t does on a short record. If not they pulled the fit, and it falls.
+    """
+    found = suspects.copy()
+    for column in np.flatnonzero(suspects.any(axis=0)):
+        values, curve, at = residuals[:, column], fitted[:, column], suspects[:, column]
+        others = np.flatnonzero(~at & ~np.isnan(values))
+        freedom = max(len(others) * (1 - unknowns / np.count_nonzero(~np.isnan(residuals))), 1)
+        squares = values[others] ** 2 * len(others) / freedom
+        shape = np.ones(len(values))
+        if left:
+            shape = unequal_noise(values[others], curve[others]).variances(np.nan_to_num(curve))
+        near = np.searchsorted(others, np.flatnonzero(at))[:, None] + np.arange(-4, 4)
+        variance = np.maximum(
+            np.maximum(squares.mean(), shape[at] * (squares / shape[others]).mean()),
+            squares[np.clip(near, 0, len(others) - 1)].mean(axis=1) / 2,
+        )
+        sizes = np.abs(values[at]) / np.sqrt(variance + 1e-300)
+        limit = _GROSS * (1 + 8 / freedom) ** (1 if left else -1)
+        tail = (
+            squares
+            > (_TAIL / _MEDIAN_SIZE) ** 2 * np.median(squares / shape[others]) * shape[others]
+        ).sum()
+        if tail > max(2, (sizes > limit).sum(), 1e-3 * len(others)):
+            limit = max(limit, np.sqrt(freedom))  # where one sample doubles the variance
+        found[at, column] = ~(sizes <= limit)
+    return found
+
+
+def _jumps(steps: Vector, roughness: Vector, least: float) -> Int[np.ndarray, " jumps"]:
+    """The samples that follow a step far beyond the `roughness` as a whole, and that around it."""
+    some = np.abs(roughness[:: -(-len(steps) // _TESTED)])
+    some = np.sort(some[some > 0])  # a coarse converter repeats itself
+    usual = some[len(some) // 2] / _MEDIAN_SIZE if len(some) else np.inf
+    jumps, last = np.flatnonzero(np.abs(steps) > least * usual), len(steps) - 1
+    if not len(jumps):
+        return jumps
+    around = np.abs(roughness[last - np.abs(last - np.abs(jumps[:, None] + _AROUND))])
+    return 1 + jumps[np.abs(steps[jumps]) > _ABRUPT * np.partition(around, 2, axis=1)[:, 2]]
+
+
+def _runs(
+    values: Vector, jumps: Int[np.ndarray, " jumps"], edges: np.ndarray, most: int
+) -> list[slice]:
+    """`edges` are the first sample of each record, and the end of the last."""
+    jumps = jumps[edges[np.searchsorted(edges, jumps)] != jumps]
+    runs, done = [], 0
+    for jump, record in zip(jumps.tolist(), np.searchsorted(edges, jumps).tolist(), strict=True):
+        if jump <= done:
+            continue
+        first, end = edges[record - 1 : record + 1].tolist()
+        longest = min(max(int(_RUN_SHARE * (end - first)), _SHORT_RUN), most)
+        middle = np.median(values[max(jump - 3 * longest, first) : min(jump + 3 * longest, end)])
+        leaves = abs(values[jump] - middle) > abs(values[jump - 1] - middle)
+        away = np.abs(values[jump : min(jump + longest + 1, end)] - values[jump - 1])
+        back = np.flatnonzero(away[1:] < np.minimum.accumulate(away)[:-1] / 2)
+        if len(back) and (leaves or not back[0]) and jump - first > (not leaves):
+            run = slice(jump, jump + 1 + int(back[0]))
+            if away[back[0] + 1] > away[back[0]] / 3 and back[0]:  # it came back gradually
+                continue
+        else:
+            run = slice(jump, end) if leaves else slice(first, jump)
+            size, stuck = run.stop - run.start, not np.ptp(values[run][: longest + 1])
+            if size > (longest if stuck else min(_SHORT_RUN, (end - first) // 4)):
+                continue
+        runs.append(run)
+        done = run.stop
+    return runs
