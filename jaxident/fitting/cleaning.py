@@ -54,9 +54,9 @@ def solve_cleanly(
     tried = np.zeros(samples.outputs.shape, bool) if aside is None else aside
     robust = refinement.likelihood == "student-t"
     for _ in range(0 if robust else _ROUNDS):
-        if (evidence := found.evidence) is None:
+        if (fitted := found.fitted) is None:
             break
-        residuals, judged = evidence.residuals(samples), (evidence.fitted, evidence.unknowns)
+        residuals, judged = fitted.residuals(samples), (fitted.curve, fitted.unknowns)
         kept = residuals if aside is None else np.where(aside, np.nan, residuals)
         wanted = spikes(kept, samples.starts, residual=True) & ~tried
         if aside is None and not wanted.any():
@@ -114,7 +114,8 @@ def outlier_warning(outliers: list[Outlier], several: bool) -> list[str]:
     if not outliers:
         return []
     shown = [
-        f"{each.output} = {each.value:.6g} at t = {each.t:.12g}{f' in record {each.record}' * several}"
+        f"{each.output} = {each.value:.6g} at t = {each.t:.12g}"
+        + f" in record {each.record}" * several
         for each in outliers[:_NAMED]
     ]
     shown += [f"{len(outliers) - _NAMED:,} more"] * (len(outliers) > _NAMED)
@@ -132,9 +133,9 @@ def _few(aside: Mask, samples: Samples) -> Mask | None:
 
 
 def _interpolated(recipe: Recipe, found: Solution) -> Solution:
-    """Refit while the data prefer another kind. From a poor fit, one step may find the second best."""
+    """Refit while the data prefer another kind. A poor fit may point to the second best."""
     for tried in range(2):
-        task, kind = found.task, found.evidence and better_interpolation(found.evidence)
+        task, kind = found.task, found.fitted and better_interpolation(found.fitted)
         if not (tried or found.estimate.ok or found.maximum):  # the wrong kind may be why it failed
             kind = "hold" if task.refinement.interpolation == "cubic" else "cubic"
         if not kind:
@@ -149,11 +150,11 @@ def _interpolated(recipe: Recipe, found: Solution) -> Solution:
 
 def _explains(whole: Solution, part: Solution, aside: Mask, robust: bool) -> bool:
     """Whether the fit of every sample follows those set `aside`, and the others no worse."""
-    if part.evidence is None or whole.evidence is None:
-        return part.evidence is None and (bool(whole.estimate.ok) or not part.estimate.ok)
+    if part.fitted is None or whole.fitted is None:
+        return part.fitted is None and (bool(whole.estimate.ok) or not part.estimate.ok)
     if robust:  # that likelihood deals with them itself, once it starts from the right place
         return True
-    before, after = part.evidence, whole.evidence
+    before, after = part.fitted, whole.fitted
     if after.equation_error is not None:
         allowed = 0 if before.equation_error is None else 2 * before.equation_error
         if (after.equation_error > allowed).any():
@@ -163,4 +164,4 @@ def _explains(whole: Solution, part: Solution, aside: Mask, robust: bool) -> boo
     rise = np.nansum(after.residuals() ** 2 - np.nan_to_num(residuals) ** 2, axis=0)
     rise = (rise / before.noise**2).sum() / aside.sum()
     charged = np.where(aside, np.sqrt(max(rise, 0)) * before.noise, residuals)
-    return not gross(charged, after.fitted, aside, before.unknowns, left=True).any()
+    return not gross(charged, after.curve, aside, before.unknowns, left=True).any()

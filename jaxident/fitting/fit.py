@@ -130,9 +130,9 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
         settings = settings | {"interpolation": kind}
     if (found := solution.maximum) is not None:
         extras = {"untidy": found.untidy, "alternatives": found.alternatives}
-    if solution.evidence is not None and np.isfinite(estimate.params).all():
+    if solution.fitted is not None and np.isfinite(estimate.params).all():
         freedom = float(estimate.diagnostics.get("degrees_of_freedom", np.inf))
-        checked = check_residuals(solution.evidence, np.asarray(estimate.covariance), freedom)
+        checked = check_residuals(solution.fitted, np.asarray(estimate.covariance), freedom)
         diagnostics = estimate.diagnostics | {"degrees_of_freedom": checked.degrees_of_freedom}
         estimate = dataclasses.replace(
             estimate, covariance=checked.covariance, diagnostics=diagnostics

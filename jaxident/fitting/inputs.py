@@ -4,7 +4,7 @@ from typing import get_args
 
 import numpy as np
 
-from jaxident.inference.evidence import Evidence
+from jaxident.inference.influence import Fitted
 from jaxident.inference.residuals import describe_noise
 from jaxident.model.interpolation import Interpolation
 from jaxident.model.samples import Samples
@@ -26,17 +26,17 @@ def likely_interpolation(samples: Samples) -> Interpolation:
     return "hold" if any(held) else "cubic"
 
 
-def better_interpolation(evidence: Evidence) -> Interpolation | None:
+def better_interpolation(fitted: Fitted) -> Interpolation | None:
     """The kind that the data clearly prefer to the fit's, by one step from its optimum."""
-    samples, kind = evidence.task.samples, evidence.task.refinement.interpolation
-    if evidence.response is None:
+    samples, kind = fitted.task.samples, fitted.task.refinement.interpolation
+    if fitted.response is None:
         return None
-    squares = {each: evidence.response.refit(samples, each)[1] for each in get_args(Interpolation)}
+    squares = {each: fitted.response.refit(samples, each)[1] for each in get_args(Interpolation)}
     best = min(squares, key=lambda each: np.nan_to_num(squares[each], nan=np.inf))
     if not squares[kind] - squares[best] > _CLEARLY:
         return None
     # Correlated residuals hold fewer independent samples than they count.
-    noises = describe_noise(evidence).values()
+    noises = describe_noise(fitted).values()
     serial = max((n.correlation.neighbours for n in noises if n.is_correlated()), default=0)
     serial = min(serial, _MOST_CORRELATED)
     return best if squares[kind] - squares[best] > _CLEARLY * (1 + serial) / (1 - serial) else None

@@ -12,7 +12,7 @@ from jaxident.estimators.filtered.method import FilterMethod
 from jaxident.estimators.shooting.solve import settle
 from jaxident.estimators.shooting.task import Task
 from jaxident.estimators.weak_form.right_sides import right_sides
-from jaxident.inference.evidence import Evidence, of_filter, of_optimum, of_weak_form
+from jaxident.inference.influence import Fitted, of_filter, of_optimum, of_weak_form
 from jaxident.inference.residuals import describe_noise
 from jaxident.likelihood.maximum import Maximum, Settings, as_start, conclude, first_step, maximise
 from jaxident.model import Estimate, Status
@@ -23,11 +23,11 @@ _AS_CLOSE = 1.2  # a free run's noise level over the weak form's, if the equatio
 
 
 class Solution(NamedTuple):
-    """`evidence` is `None` where there are no residuals, and `maximum` without a likelihood."""
+    """`fitted` is `None` where there are no residuals, and `maximum` without a likelihood."""
 
     task: Task
     estimate: Estimate
-    evidence: Evidence | None
+    fitted: Fitted | None
     method: str
     settings: Settings
     warnings: list[str]
@@ -43,7 +43,7 @@ class Recipe(NamedTuple):
     label: str | None = None
 
     def solve(self, task: Task, near: Solution | None = None) -> Solution:
-        """If a search found the solution `near`, begin at its optimum and do not search again."""
+        """If the solution `near` is a likelihood's maximum, begin there and search no more."""
         if near is not None and near.maximum is not None and near.maximum.found is not None:
             found = _moved(task, near.maximum.found)
             return self._refined(task, conclude(task, found.best, found, self.names), None)
@@ -54,7 +54,10 @@ class Recipe(NamedTuple):
         if estimate is None:
             return self._refined(task, maximise(task, None, self.names), None)
         if self.refines:
-            found = maximise(task, as_start(task, estimate), self.names)
+            start = as_start(task, estimate)
+            if near is not None and near.maximum is not None and near.estimate.ok:
+                start = near.maximum.optimum.as_start
+            found = maximise(task, start, self.names)
             if found.identified is not None or any(task.table.own[len(task.model.states) :]):
                 return self._refined(task, found, tuned)
             ignored = ", which ignores the bounds" * task.table.bounded
@@ -64,8 +67,8 @@ class Recipe(NamedTuple):
             refined = self._refined(task, found, tuned)
             return refined._replace(estimate=estimate, warnings=warnings, maximum=None)
         warnings = tuned.warnings(task.model, task.samples.record, estimate)
-        evidence = _evidence(task, tuned, estimate)
-        first = Solution(task, estimate, evidence, tuned.name, tuned.settings(), warnings)
+        fitted = _fitted(task, tuned, estimate)
+        first = Solution(task, estimate, fitted, tuned.name, tuned.settings(), warnings)
         is_default = type(method) is WeakForm and not (method.window or method.degree)
         return self._simulated(first, tuned) if is_default and _is_rough(first) else first
 
@@ -76,13 +79,13 @@ class Recipe(NamedTuple):
         if near.status != Status.OK:
             return first
         refined = self._refined(task, conclude(task, near, None, self.names), tuned)
-        if refined.evidence is None or not refined.estimate.ok:
+        if refined.fitted is None or not refined.estimate.ok:
             return first
         follows = all(
             found.correlation.brief
             or not found.is_correlated()
-            or refined.evidence.noise[column] < _AS_CLOSE * noise[column]
-            for column, found in describe_noise(refined.evidence).items()
+            or refined.fitted.noise[column] < _AS_CLOSE * noise[column]
+            for column, found in describe_noise(refined.fitted).items()
         )
         return refined if follows else first
 
@@ -90,9 +93,9 @@ class Recipe(NamedTuple):
         name, settings = "search", found.settings
         if first is not None and found.found is None:
             name, settings = first.name, first.settings() | settings
-        evidence = found.identified and of_optimum(task, found.optimum, found.identified)
+        fitted = found.identified and of_optimum(task, found.optimum, found.identified)
         name = self.label or f"{name}, then maximum likelihood"
-        return Solution(task, found.estimate, evidence, name, settings, found.warnings, found)
+        return Solution(task, found.estimate, fitted, name, settings, found.warnings, found)
 
 
 def _moved(task: Task, found: Found) -> Found:
@@ -105,7 +108,7 @@ def _moved(task: Task, found: Found) -> Found:
     return found._replace(best=best, others=others)
 
 
-def _evidence(task: Task, tuned: Estimator, estimate: Estimate) -> Evidence | None:
+def _fitted(task: Task, tuned: Estimator, estimate: Estimate) -> Fitted | None:
     """Any other method is judged by the weak form's residuals, which cost it little."""
     if not (task.model.is_linear and task.samples.distinct.all()):
         return None
@@ -113,7 +116,7 @@ def _evidence(task: Task, tuned: Estimator, estimate: Estimate) -> Evidence | No
         return of_weak_form(task, tuned, estimate) if estimate.ok else None
     try:
         default = WeakForm(interpolation=task.refinement.interpolation)
-        reference = _evidence(task, *default.tune_and_estimate(task.model, task.samples.record))
+        reference = _fitted(task, *default.tune_and_estimate(task.model, task.samples.record))
     except InputError:
         return None
     if reference is None:
@@ -130,4 +133,4 @@ def _is_rough(first: Solution) -> bool:
         return False
     unsure = estimate.ok and np.any(estimate.diagnostics["equation_error"])
     rough = len(task.samples.times) < _SHORT or task.refinement.interpolation != "cubic"
-    return right_sides(task.model).has_corners or bool(unsure and rough)
+    return right_sides(task.model).has_sharp_corners or bool(unsure and rough)

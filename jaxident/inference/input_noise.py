@@ -6,7 +6,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from jaxident.inference.evidence import Evidence
+from jaxident.inference.influence import Fitted
 from jaxident.model.samples import Samples
 
 _ORDERS = (4, 8)  # of differences. White noise gives both one level, and a smooth signal does not.
@@ -34,17 +34,17 @@ def input_noise(samples: Samples) -> Float[np.ndarray, " inputs"]:
 
 
 def carried(
-    evidence: Evidence, levels: Float[np.ndarray, " inputs"], variances: Float[np.ndarray, " p"]
+    fitted: Fitted, levels: Float[np.ndarray, " inputs"], variances: Float[np.ndarray, " p"]
 ) -> Float[np.ndarray, "p p"] | None:
     """The covariance of refits to inputs with that much noise again; `None` if it is negligible."""
-    assert evidence.response is not None
-    samples, kind = evidence.task.samples, evidence.task.refinement.interpolation
+    assert fitted.response is not None
+    samples, kind = fitted.task.samples, fitted.task.refinement.interpolation
     # Seeded by the data: a fit repeats, but the probes' own scatter is not the same in every fit.
     random = np.random.default_rng(np.abs(samples.inputs).sum().view(np.uint64))
-    params, moves = evidence.response.refit(samples, kind)[0], []
+    params, moves = fitted.response.refit(samples, kind)[0], []
     for count in range(1, _PROBES + 1):
         inputs = samples.inputs + levels * random.standard_normal(samples.inputs.shape)
-        moved = evidence.response.refit(dataclasses.replace(samples, inputs=inputs), kind)[0]
+        moved = fitted.response.refit(dataclasses.replace(samples, inputs=inputs), kind)[0]
         moves.append(moved - params)
         if count == _FIRST_PROBES and (np.square(moves) <= _NEGLIGIBLE * variances).all():
             return None

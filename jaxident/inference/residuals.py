@@ -22,7 +22,7 @@ from jaxident.inference.correlation import (
     correlation,
     sandwich,
 )
-from jaxident.inference.evidence import Evidence
+from jaxident.inference.influence import Fitted
 from jaxident.inference.input_noise import carried, input_noise
 from jaxident.inference.unequal import Unequal, growing_noise, unequal_noise
 from jaxident.text import listing
@@ -85,14 +85,14 @@ class Checked(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def describe_noise(evidence: Evidence) -> dict[int, Noise]:
+def describe_noise(fitted: Fitted) -> dict[int, Noise]:
     """For each output that has enough residuals to test, and more in them than rounding."""
-    task, residuals, found = evidence.task, evidence.residuals(), {}
+    task, residuals, found = fitted.task, fitted.residuals(), {}
     seen = ~np.isnan(residuals)
-    kept = 1 - evidence.unknowns / max(np.count_nonzero(seen), 1)
+    kept = 1 - fitted.unknowns / max(np.count_nonzero(seen), 1)
     for column, present in enumerate(seen.T):
         rows = slice(None) if present.all() else np.flatnonzero(present)
-        values, curve = residuals[rows, column], evidence.fitted[rows, column]
+        values, curve = residuals[rows, column], fitted.curve[rows, column]
         if (freedom := kept * len(values)) < _FEWEST:
             continue
         centred = curve - curve.mean()
@@ -101,11 +101,11 @@ def describe_noise(evidence: Evidence) -> dict[int, Noise]:
         if not share > _EXACT:
             continue
         if task.refinement.likelihood == "student-t":
-            scale = task.refinement.degrees_of_freedom * evidence.noise[column] ** 2
+            scale = task.refinement.degrees_of_freedom * fitted.noise[column] ** 2
             values = values / (1 + values**2 / scale)
         unequal, variances = unequal_noise(values, curve), np.ones(len(values))
-        if len(values) <= _VERY_SHORT and evidence.response is not None:
-            patterns = np.column_stack([evidence.influence[rows, column], curve])
+        if len(values) <= _VERY_SHORT and fitted.response is not None:
+            patterns = np.column_stack([fitted.influence[rows, column], curve])
             growing = growing_noise(values, curve, patterns)
             unequal = growing if unequal.power or growing.score > unequal.score else unequal
         level, deviations = values @ values / freedom, 1.0
@@ -125,37 +125,37 @@ def describe_noise(evidence: Evidence) -> dict[int, Noise]:
 
 
 @np.errstate(all="ignore")
-def check_residuals(evidence: Evidence, covariance: Square, freedom: float) -> Checked:
+def check_residuals(fitted: Fitted, covariance: Square, freedom: float) -> Checked:
     """The method's own `covariance` and degrees of `freedom`, with what the residuals add."""
-    noises, response, own = describe_noise(evidence), evidence.response, np.diagonal(covariance)
+    noises, response, own = describe_noise(fitted), fitted.response, np.diagonal(covariance)
     free = (own > 0) & np.isfinite(own)
-    factor, freedom, warnings = _against_sigma(evidence, freedom)
+    factor, freedom, warnings = _against_sigma(fitted, freedom)
     wider, inputs, offset, inflation = covariance * factor, {}, None, 1.0
     if response is not None and free.any() and noises:
-        levels = input_noise(evidence.task.samples)
-        added = carried(evidence, levels, own) if levels.any() else None
+        levels = input_noise(fitted.task.samples)
+        added = carried(fitted, levels, own) if levels.any() else None
         correlated = any(noise.is_correlated() for noise in noises.values())
         if correlated or added is not None or any(each.is_unequal for each in noises.values()):
-            influence, scores = _weighted(evidence, noises)
+            influence, scores = _weighted(fitted, noises)
             plain = factor * np.einsum("nop,noq->pq", influence, influence, optimize=True)
             wider, spectral = at_least(plain, wider), plain
-            reach = int(min(4 + evidence.unknowns, len(scores) // 8 + 1))
+            reach = int(min(4 + fitted.unknowns, len(scores) // 8 + 1))
             if correlated or added is not None:
                 # The fit has emptied about half as many frequencies as it has unknowns.
-                emptied = min(evidence.unknowns / (4 * reach + 2), 0.5)
+                emptied = min(fitted.unknowns / (4 * reach + 2), 0.5)
                 spectral = factor * sandwich(influence, scores, reach) / (1 - emptied)
             if correlated:
                 wider, freedom = at_least(spectral, wider), min(freedom, 3 * reach)
             shown = np.maximum(np.diagonal(spectral), own)
             if added is not None and (np.diagonal(added) <= _PLAUSIBLE * shown)[free].all():
-                wider, names = at_least(plain + added, wider), evidence.task.model.inputs
+                wider, names = at_least(plain + added, wider), fitted.task.model.inputs
                 if (np.diagonal(added) > (_NOTABLE**2 - 1) * np.diagonal(plain))[free].any():
                     inputs = {n: float(v) for n, v in zip(names, levels, strict=True) if v}
             floor = np.minimum(own, np.diagonal(plain))
             inflation = float(np.sqrt(np.max(np.diagonal(wider)[free] / floor[free])))
-        if offset := _offset(evidence, noises):
+        if offset := _offset(fitted, noises):
             wider = wider + np.outer(*[np.where(free, offset.bias, 0)] * 2)
-    cause = _cause(evidence, noises, offset, inputs, inflation)
+    cause = _cause(fitted, noises, offset, inputs, inflation)
     return Checked(wider, freedom, cause or warnings, inputs)
 
 
@@ -166,9 +166,9 @@ def _is_rounded(values: Vector, misses: Vector) -> bool:
     return bool(2 * len(steps) < len(values) and steps.min(initial=np.inf) > 2 * np.std(misses))
 
 
-def _weighted(evidence: Evidence, noises: dict[int, Noise]) -> tuple[np.ndarray, np.ndarray]:
+def _weighted(fitted: Fitted, noises: dict[int, Noise]) -> tuple[np.ndarray, np.ndarray]:
     """G D, and the scores whose spectrum is R's. An untested output counts as white."""
-    influence = evidence.influence.copy()
+    influence = fitted.influence.copy()
     scores = np.zeros(influence.shape[:2])
     scores[0] = np.sqrt(len(scores))
     for column, noise in noises.items():
@@ -178,14 +178,14 @@ def _weighted(evidence: Evidence, noises: dict[int, Noise]) -> tuple[np.ndarray,
     return influence, scores
 
 
-def _against_sigma(evidence: Evidence, freedom: float) -> tuple[float, float, list[str]]:
+def _against_sigma(fitted: Fitted, freedom: float) -> tuple[float, float, list[str]]:
     """The factor on the covariance if the residuals exceed a given sigma."""
-    task = evidence.task
+    task = fitted.task
     if task.samples.sigma is None or task.refinement.likelihood == "student-t":
         return 1.0, freedom, []
     known = task.single.known
     expected = float(task.single.noise.freedom[known].sum())
-    ratio = float(np.nansum(evidence.residuals()[:, known] ** 2) / expected)
+    ratio = float(np.nansum(fitted.residuals()[:, known] ** 2) / expected)
     if chi_squared_score(ratio, expected) <= _SHOWN:
         return 1.0, freedom, []
     warning = (
@@ -195,24 +195,24 @@ def _against_sigma(evidence: Evidence, freedom: float) -> tuple[float, float, li
     return ratio, expected, [warning]
 
 
-def _offset(evidence: Evidence, noises: dict[int, Noise]) -> Offset | None:
+def _offset(fitted: Fitted, noises: dict[int, Noise]) -> Offset | None:
     """The output that a constant would help most, if the F test of that constant is clear."""
-    assert evidence.response is not None
-    samples, kind, found = evidence.task.samples, evidence.task.refinement.interpolation, []
+    assert fitted.response is not None
+    samples, kind, found = fitted.task.samples, fitted.task.refinement.interpolation, []
     for column, noise in noises.items():
         scores = noise.scores * noise.deviations
         # The mean residual understates an offset by as much as the parameters have absorbed.
         visible = abs(scores.sum()) / np.sqrt(len(scores))
-        flawed = evidence.inexact or noise.is_correlated() or evidence.task.logarithmic
+        flawed = fitted.inexact or noise.is_correlated() or fitted.task.logarithmic
         if not flawed and visible < (_SHOWN if len(scores) > _SHORT else _SHOWN / 5):
             continue
-        misses = np.abs(samples.outputs[noise.rows, column] - evidence.fitted[noise.rows, column])
+        misses = np.abs(samples.outputs[noise.rows, column] - fitted.curve[noise.rows, column])
         step = 0.1 * np.median(misses)
         shift = step * (np.arange(samples.outputs.shape[1]) == column)
-        if evidence.task.logarithmic and step >= np.nanmin(samples.outputs[:, column]):
+        if fitted.task.logarithmic and step >= np.nanmin(samples.outputs[:, column]):
             continue
         (_, middle), (above, high), (below, low) = (
-            evidence.response.refit(dataclasses.replace(samples, outputs=samples.outputs - s), kind)
+            fitted.response.refit(dataclasses.replace(samples, outputs=samples.outputs - s), kind)
             for s in (0 * shift, shift, -shift)
         )
         slope, bend = (high - low) / 2, high + low - 2 * middle
@@ -234,15 +234,15 @@ def _total(noises: dict[int, Noise]) -> float:
 
 
 def _cause(
-    evidence: Evidence,
+    fitted: Fitted,
     noises: dict[int, Noise],
     offset: Offset | None,
     inputs: dict[str, float],
     inflation: float,
 ) -> list[str]:
     """The one likeliest explanation: each is named only if none before it accounts for the rest."""
-    model, widened = evidence.task.model, "The standard errors are widened for it"
-    if _follows_nothing(evidence):
+    model, widened = fitted.task.model, "The standard errors are widened for it"
+    if _follows_nothing(fitted):
         return [
             "The model does not fit: it follows the data no better than it could follow noise, so "
             "the estimates may mean nothing. Check the equation, the columns and the time range."
@@ -253,8 +253,8 @@ def _cause(
         for column, noise in correlated.items()
         if not noise.correlation.brief
     }
-    if evidence.equation_error is not None:
-        errors = zip(model.outputs, model.orders, evidence.equation_error.tolist(), strict=True)
+    if fitted.equation_error is not None:
+        errors = zip(model.outputs, model.orders, fitted.equation_error.tolist(), strict=True)
         filtered = bool(correlated) and not left
         left |= {n + "'" * m: e for n, m, e in errors if e > (2 * GROSS if filtered else 0)}
     worst = max(left, key=left.__getitem__, default="")
@@ -296,23 +296,23 @@ def _cause(
         ]
     for column, noise in noises.items():
         if noise.unequal.power and noise.unequal.score > _SHOWN:
-            name, positive = model.outputs[column], not (evidence.task.samples.outputs <= 0).any()
-            suits = positive and noise.unequal.power == 2 and not evidence.task.logarithmic
+            name, positive = model.outputs[column], not (fitted.task.samples.outputs <= 0).any()
+            suits = positive and noise.unequal.power == 2 and not fitted.task.logarithmic
             fix = "The log-normal likelihood" if suits else "Giving each sample's sigma"
             return [
                 f"The noise in {name} grows with the signal. {widened}. {fix} would give more "
                 "precise estimates."
             ]
-    if evidence.inexact and not noises:
+    if fitted.inexact and not noises:
         return [f"The model does not fit to within the noise. {widened}."]
     return []
 
 
-def _follows_nothing(evidence: Evidence) -> bool:
-    """Twice the gain in log-likelihood over a constant, against what searching noise would yield."""
-    task = evidence.task
-    if evidence.equation_error is not None or task.refinement.likelihood == "student-t":
+def _follows_nothing(fitted: Fitted) -> bool:
+    """Twice the gain in log-likelihood over a constant, against what noise would yield."""
+    task = fitted.task
+    if fitted.equation_error is not None or task.refinement.likelihood == "student-t":
         return False  # the weak form has its own test, and outliers would mislead this one
-    counts, squares = task.rows.counts, np.nansum(evidence.residuals() ** 2, axis=0)
+    counts, squares = task.rows.counts, np.nansum(fitted.residuals() ** 2, axis=0)
     gain = -(counts * np.log(np.maximum(squares / counts / task.single.spreads, _EXACT**2))).sum()
-    return gain < 2 * (evidence.unknowns + np.log(counts.sum())) + min(10, counts.sum() / 4)
+    return gain < 2 * (fitted.unknowns + np.log(counts.sum())) + min(10, counts.sum() / 4)

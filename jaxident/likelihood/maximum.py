@@ -98,7 +98,7 @@ def maximise(task: Task, start: Start | None, names: Sequence[str] = ()) -> Maxi
 
 
 def conclude(task: Task, optimum: Optimum, found: Found | None, names: Sequence[str]) -> Maximum:
-    """The estimate at an `optimum`, with errors for white noise. `found` is any search behind it."""
+    """The estimate at an `optimum`, with errors for white noise. `found` is any search for it."""
     names = names or task.model.parameters
     problem, params = optimum.problem, listed(optimum.problem, optimum.point.values)
     settings = describe(task.refinement, optimum)

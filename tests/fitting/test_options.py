@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import jaxident as ji
-from jaxident.fitting.inputs import likely_interpolation
-from jaxident.model.samples import Samples
 from jaxident.fitting.diagnosis import dependent_terms, entangled_warning
+from jaxident.fitting.inputs import likely_interpolation
 from jaxident.fitting.options import choose_interpolation
+from jaxident.model.samples import Samples
 
 LINEAR = "x'' = a*x + b*x'"
 T = np.arange(1, 10_001) / 10_000

@@ -15,11 +15,11 @@ from jaxtyping import Float
 from jaxident.errors import InputError
 from jaxident.estimators.base import Estimator
 from jaxident.estimators.filtered.analysis import analyse, examine, to_estimate
-from jaxident.estimators.filtered.cautions import cautions
 from jaxident.estimators.filtered.design import Design
 from jaxident.estimators.filtered.regression import Rule
 from jaxident.estimators.filtered.survey import Survey
 from jaxident.estimators.filtered.tuning import choose
+from jaxident.estimators.filtered.warnings import warnings_for
 from jaxident.filters import Weight
 from jaxident.filters.checks import check_fits, whole_number
 from jaxident.model import Estimate, Model, Record
@@ -95,7 +95,7 @@ class FilterMethod(Estimator):
 
     def warnings(self, model: Model, record: Record, estimate: Estimate) -> list[str]:
         tuned, survey = self._tuned(model, record)
-        return cautions(survey, tuned.design(model), tuned.rule(), estimate)
+        return warnings_for(survey, tuned.design(model), tuned.rule(), estimate)
 
     def _tuned(self, model: Model, record: Record) -> tuple[Self, Survey]:
         model.require_linear(f"The method {self.name}")

@@ -24,6 +24,7 @@ from jaxident.language.expression import (
     Call,
     Expression,
     Name,
+    Product,
     evaluate_all,
     map_children,
     names,
@@ -51,6 +52,8 @@ class RightSides:
     model: Model
     # Whether they have jumps or kinks.
     has_corners: bool
+    # Whether any is sharper than quadratic drag's, `v*abs(v)`, whose slope is continuous.
+    has_sharp_corners: bool
     # For text: the values, then the features, then the slopes, in terms of the `parts`.
     nodes: tuple[Expression, ...] = ()
     parts: tuple[tuple[Expression, Name], ...] = ()
@@ -89,7 +92,8 @@ def right_sides(model: Model) -> RightSides:
     if model.equations is not None:
         return _from_text(model, model.equations)
     point = np.ones(len(model.states)), np.ones(len(model.inputs)), np.ones(())
-    return RightSides(model, _branches(jax.make_jaxpr(model.features)(*point).jaxpr))
+    corners = _branches(jax.make_jaxpr(model.features)(*point).jaxpr)
+    return RightSides(model, corners, corners)
 
 
 def _from_text(model: Model, equations: Equations) -> RightSides:
@@ -110,9 +114,12 @@ def _from_text(model: Model, equations: Equations) -> RightSides:
     ]
     features = [terms.get((row, column), ZERO) for row in rows for column in columns]
     slopes = [derivative(value, state) for value in values for state in equations.states]
-    calls = (node for side in equations.sides for node in walk(side) if isinstance(node, Call))
-    corners = any(call.function in _CORNERS for call in calls)
-    return RightSides(model, corners, (*values, *features, *slopes), tuple(parts.items()))
+    every = [node for side in equations.sides for node in walk(side)]
+    corners = sum(isinstance(node, Call) and node.function in _CORNERS for node in every)
+    products = (node.factors for node in every if isinstance(node, Product))
+    drags = sum(any(Call("abs", (factor,)) in each for factor in each) for each in products)
+    nodes = (*values, *features, *slopes)
+    return RightSides(model, corners > 0, corners > drags, nodes, tuple(parts.items()))
 
 
 def _from_features(

@@ -21,7 +21,7 @@ _ROUGH = 0.2
 _APART = 3  # deviations of the difference from the reference
 
 
-def cautions(survey: Survey, design: Design, rule: Rule, estimate: Estimate) -> list[str]:
+def warnings_for(survey: Survey, design: Design, rule: Rule, estimate: Estimate) -> list[str]:
     if int(estimate.status) == Status.NON_FINITE:
         return [
             "The equation is not finite on the filtered signals, as when noise takes the argument "

@@ -38,7 +38,7 @@ class Response(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Fitted:
     """`noise` is the standard deviation of each output's weighted residuals.
 
     `equation_error` is the share of each equation's left side that the weak form found wrong, and
@@ -46,7 +46,7 @@ class Evidence:
     """
 
     task: Task
-    fitted: Series
+    curve: Series
     noise: Float[np.ndarray, " outputs"]
     response: Response | None
     equation_error: Float[np.ndarray, " outputs"] | None = None
@@ -63,22 +63,22 @@ class Evidence:
 
     @np.errstate(all="ignore")
     def residuals(self, samples: Samples | None = None) -> Series:
-        """Weighted as the likelihood weighs them, and NaN where a sample or the curve is missing."""
+        """Weighted as the likelihood weighs them, and NaN without a sample or a curve."""
         samples = samples or self.task.samples
         outputs, logarithmic = samples.outputs, self.task.logarithmic
-        residuals = np.log(outputs / self.fitted) if logarithmic else outputs - self.fitted
+        residuals = np.log(outputs / self.curve) if logarithmic else outputs - self.curve
         if samples.sigma is None:
             return residuals
         weights = (outputs if logarithmic else 1) / samples.sigma
         return residuals * np.where(np.isnan(samples.sigma), 1, weights)
 
 
-def of_weak_form(task: Task, method: WeakForm, estimate: Estimate) -> Evidence:
+def of_weak_form(task: Task, method: WeakForm, estimate: Estimate) -> Fitted:
     """`method` is tuned on the task's samples, whose times must be distinct."""
     found, response = Sensitivity.of(method, task.samples.record), None
     if found is not None:
         response = Response(found.influence, lambda own, kind: found.refit(own.record, kind))
-    return Evidence(
+    return Fitted(
         task,
         np.asarray(estimate.states)[:, list(task.model.output_indices)],
         np.asarray(estimate.noise),
@@ -88,8 +88,8 @@ def of_weak_form(task: Task, method: WeakForm, estimate: Estimate) -> Evidence:
     )
 
 
-def of_filter(method: Estimator, reference: Evidence) -> Evidence:
-    """A filter leaves no curve, so its residuals are a `reference` fit's. The response is its own."""
+def of_filter(method: Estimator, reference: Fitted) -> Fitted:
+    """A filter leaves no curve, so it borrows a `reference` fit's. The response is its own."""
     task, squares = reference.task, reference.response
     if squares is None:
         return reference
@@ -105,10 +105,10 @@ def of_filter(method: Estimator, reference: Evidence) -> Evidence:
     return dataclasses.replace(reference, response=Response(influence, refit))
 
 
-def of_optimum(task: Task, optimum: Optimum, identified: Identified) -> Evidence:
+def of_optimum(task: Task, optimum: Optimum, identified: Identified) -> Fitted:
     noise = np.sqrt(optimum.local.assessment.variance)
     response = Response(partial(influence, optimum, identified), partial(_refit, task, optimum))
-    return Evidence(task, optimum.outputs, noise, response)
+    return Fitted(task, optimum.outputs, noise, response)
 
 
 def influence(optimum: Optimum, identified: Identified) -> Influence:
