@@ -62,6 +62,7 @@ class _Line:
         self.stages: tuple[Stage, ...] = ()
         self.due, self.written = self.began + QUIET_SECONDS, ""
         self.lock, self.closed = threading.RLock(), threading.Event()
+        self.drawer: threading.Thread | None = None
 
     def show(self, stages: tuple[Stage, ...]) -> None:
         with self.lock:
@@ -71,9 +72,13 @@ class _Line:
             if not self.live and len(stages) > len(self.stages) and stages[-1].logged:
                 self.due, self.written = time.monotonic() + QUIET_SECONDS, ""
             self.stages = stages
+            if self.drawer is None and (self.live or any(stage.logged for stage in stages)):
+                self.drawer = threading.Thread(None, self._keep_drawing, "jaxident-progress")
+                self.drawer.daemon = True
+                self.drawer.start()
             self._draw()
 
-    def keep_drawing(self) -> None:
+    def _keep_drawing(self) -> None:
         while not self.closed.wait(_REDRAW_SECONDS):
             with self.lock:
                 self._draw()
@@ -113,5 +118,4 @@ def _line() -> Iterator[_Line | None]:
         stack.callback(_STDERR.release)
         line = _Line()
         stack.callback(line.closed.set)
-        threading.Thread(target=line.keep_drawing, name="jaxident-progress", daemon=True).start()
         yield line

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,9 @@ _NUMBERS, _INTERVALS_PER_LANE = 1024, 2
 _FEWEST_PIECES = 4096
 
 
-class Solver(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Solver:
     """How finely to solve. The arrays broadcast against the lanes.
 
     `tolerance` bounds each step's relative error, with `sizes` as a first idea of each state's
@@ -34,7 +36,7 @@ class Solver(eqx.Module):
     fuel: Any
     sizes: Float[Any, "*lanes states"]
     widths: Float[Any, "*lanes switches"]
-    stiff: bool = eqx.field(static=True, default=False)
+    stiff: bool = field(default=False, metadata={"static": True})
 
 
 class Course(NamedTuple):

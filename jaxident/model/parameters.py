@@ -1,16 +1,19 @@
 """The one table of what is known about the unknowns: fixed values, bounds, priors and guesses."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxident.model.model import Model
 
 
-class Table(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Table:
     """A row for each record, and a column for each state's start and then each parameter.
 
     A value is fixed where `low` equals `high`. Every record has its `own` start, and its own value
@@ -24,9 +27,11 @@ class Table(eqx.Module):
     guess: Float[Any, "records unknowns"]
     mean: Float[Any, "records unknowns"]
     precision: Float[Any, "records unknowns"]
-    own: tuple[bool, ...] = eqx.field(static=True)
-    densities: tuple[tuple[int, Callable[[Any], Any]], ...] = eqx.field(static=True, default=())
-    bounded: bool = eqx.field(static=True, default=False)
+    own: tuple[bool, ...] = field(metadata={"static": True})
+    densities: tuple[tuple[int, Callable[[Any], Any]], ...] = field(
+        default=(), metadata={"static": True}
+    )
+    bounded: bool = field(default=False, metadata={"static": True})
 
     @staticmethod
     def open(records: int, states: int, parameters: int) -> "Table":
@@ -52,8 +57,8 @@ class Table(eqx.Module):
         return (np.cumsum(sizes) - sizes)[None] + np.arange(records)[:, None] * own[None]
 
     def holding(self, held: Bool[np.ndarray, "records unknowns"], values: Any) -> "Table":
-        limits = np.where(held, values, self.low), np.where(held, values, self.high)
-        return eqx.tree_at(lambda table: (table.low, table.high), self, limits)
+        low, high = np.where(held, values, self.low), np.where(held, values, self.high)
+        return replace(self, low=low, high=high)
 
 
 def listed_names(model: Model, each: Sequence[str], labels: Sequence[str]) -> list[str]:

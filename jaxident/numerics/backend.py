@@ -1,7 +1,8 @@
 """One algorithm, two ways to run it.
 
 Code written against `namespace` and these loops runs at once on NumPy arrays, which suits a single
-fit, and traces into one program on JAX arrays, which suits a batch.
+fit, and traces into one program on JAX arrays, which suits a batch. What such code passes around
+are named tuples and registered dataclasses: an Equinox module's methods cost too much in a loop.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,10 @@ Tree = TypeVar("Tree")
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array or tracer, and otherwise `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    for leaf in jax.tree.leaves(trees):
+        if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):  # the first test is quick
+            return jnp
+    return np
 
 
 def while_loop(
@@ -50,6 +54,8 @@ def scan(
 
 def choose(xp: Any, condition: Any, chosen: Tree, otherwise: Tree) -> Tree:
     """`where` on every leaf. The axes of `condition` are the leaves' first."""
+    if xp is np and np.ndim(condition) == 0:
+        return chosen if condition else otherwise
 
     def pick(a: Any, b: Any) -> Any:
         spare = (1,) * (xp.ndim(a) - xp.ndim(condition))

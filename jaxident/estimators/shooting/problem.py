@@ -12,9 +12,10 @@ data, which removes most false optima, and a strong one leaves one unbroken traj
 """
 
 import dataclasses
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -69,7 +70,9 @@ class Quadratic(NamedTuple):
     weights: Float[Any, "*batch segments states"]
 
 
-class Problem(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
     """`origins` are the times of the records' starts. `spreads` is the variance of each output's
     weighted samples, and `peaks` their size. `gap_weights` is one over each squared `size` above,
     times the samples in a segment. `degrees` is given for Student t noise, and `least`, each
@@ -87,7 +90,7 @@ class Problem(eqx.Module):
     solver: Solver
     gap_weights: Float[Any, "*batch segments states"]
     least: Float[Any, " outputs"] | None = None
-    degrees: float | None = eqx.field(static=True, default=None)
+    degrees: float | None = field(default=None, metadata={"static": True})
 
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)

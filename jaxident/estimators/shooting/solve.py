@@ -8,6 +8,8 @@ from jaxtyping import Float
 
 from jaxident.estimators.shooting.covariance import covariance, information, listed
 from jaxident.estimators.shooting.gauss_newton import (
+    CLOSED,
+    NEAR,
     Outcome,
     Settings,
     blank,
@@ -95,9 +97,10 @@ def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
     """Minimise, and again with a finer solver, until the estimate stays where it is."""
     problem, point, path = prepare(task, start, chained=chained)
     settings = task.settings(problem, start.scales)
-    outcome = _minimise(
-        problem, blank(problem, point, _penalty_weight(problem, point, path)), settings
-    )
+    begin = blank(problem, point, _penalty_weight(problem, point, path))
+    outcome, allowed = _one_step(problem, begin, path, settings), settings.tolerance
+    if not outcome.converged:
+        outcome, allowed = _minimise(problem, begin, settings), STEP_ERROR
     error, weight = np.inf, outcome.penalty_weight
     for _ in range(_MOST_REFINEMENTS):
         point, coarse = outcome.point, outcome.best
@@ -110,21 +113,22 @@ def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
         problem, path = problem.replace(solver=closer[0]), closer[1]
         local = evaluate(problem, point, weight, path)
         step, lax = step_from(problem, local, settings.scales), inflation(problem, coarse)
-        if outcome.converged and step.distance < STEP_ERROR * lax:  # as is usual, nothing moves
+        closed = allowed == STEP_ERROR or local.assessment.penalty < CLOSED
+        if outcome.converged and closed and step.distance < allowed * lax:  # the usual case
             counts = int(outcome.iterations), float(step.distance / lax)
             point = step.point if is_short(step) else point
             return Optimum(problem, point, local, path, weight, start.scales, Status.OK, *counts)
         # A solver that is too coarse can stall the iteration, so a failure goes on if that shows.
         shift = abs(local.assessment.loss - coarse.assessment.loss)
-        if not outcome.converged and (
-            shift < STEP_ERROR or outcome.iterations >= settings.iterations
-        ):
+        spent = outcome.iterations >= settings.iterations
+        if not outcome.converged and (shift < STEP_ERROR or spent):
             break
         begin = blank(problem, point, min(weight, _penalty_weight(problem, point, path)))
         outcome = _minimise(problem, begin._replace(iterations=outcome.iterations), settings)
         stderr = np.sqrt(np.abs(np.diagonal(covariance(information(problem, coarse))[0]))) * lax
         moves = np.abs(listed(problem, outcome.point.values - point.values)) / stderr
         error, weight = float(np.max(moves[stderr > 0], initial=0)), outcome.penalty_weight
+        allowed = STEP_ERROR
     point = outcome.point
     local = evaluate(problem, point, weight, path := problem.shoot(point))
     if not local.assessment.loss < outcome.best.assessment.loss + STEP_ERROR:  # a last step too far
@@ -134,6 +138,20 @@ def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
     return Optimum(
         problem, point, local, path, weight, start.scales, status, int(outcome.iterations), error
     )
+
+
+def _one_step(problem: Problem, begin: Outcome, path: Path, settings: Settings) -> Outcome:
+    """Converged, until the finer solver has checked it, if the start was already the optimum.
+
+    The weak form's usually is, but for the small gaps that its polynomials leave between segments.
+    """
+    if settings.propose:
+        return begin
+    local = evaluate(problem, begin.point, begin.penalty_weight, path)
+    step = step_from(problem, local, settings.scales)
+    near = is_short(step) & (step.distance**2 - local.slack < NEAR**2)
+    near &= local.assessment.misfit < WHITE
+    return begin._replace(best=local, step=step, iterations=begin.iterations + 1, converged=near)
 
 
 def prepare(task: Task, start: Start, *, chained: bool) -> tuple[Problem, Point, Path]:

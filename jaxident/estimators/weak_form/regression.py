@@ -54,7 +54,7 @@ _PATIENCE = 10  # iterations, after which a model that is wrong or not smooth ma
 _QUIETEST = 100  # machine epsilons of the signal's variance: a floor for that of the noise
 
 
-@jax.tree_util.register_dataclass  # an Equinox module's methods cost too much in a NumPy loop
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Regression:
     """What the iteration needs of one record. Windows that are not `active` are padding."""
