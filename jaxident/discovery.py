@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast, get_args
 
 import numpy as np
 
@@ -10,7 +10,11 @@ from jaxident.errors import InputError, unknown_name
 from jaxident.estimators.shooting.settings import Refinement
 from jaxident.filters.checks import whole_number
 from jaxident.fitting import Fit, fit
+from jaxident.fitting.cleaning import marked, without
 from jaxident.fitting.evidence import Evidence, Weighed
+from jaxident.fitting.fit import Outliers
+from jaxident.fitting.inputs import likely_interpolation
+from jaxident.inference.outliers import Mask, spikes
 from jaxident.language.calculus import product, total
 from jaxident.language.equations import MAX_ORDER
 from jaxident.language.expression import Number, to_text
@@ -41,7 +45,8 @@ def discover(
     candidates: Names = (),
     known: str | None = None,
     by: str | None = None,
-    interpolation: Interpolation = "cubic",
+    interpolation: Interpolation | None = None,
+    outliers: Outliers = "set-aside",
     refine: bool | Refinement = False,
 ) -> Fit:
     """Choose an equation's terms by the evidence in `data`, and return its `Fit`.
@@ -52,11 +57,14 @@ def discover(
     derivatives and the inputs, and any listed in `candidates`, such as `["sin(x)", "sign(x')"]`.
 
     `known` is an equation to which terms are only added. It gives the states and their orders, and
-    must be linear in its parameters. `data`, `by`, `interpolation` and `refine` are as in `fit`.
+    must be linear in its parameters. `data`, `by`, `interpolation`, `outliers` and `refine` are as
+    in `fit`.
 
     The result's `evidence` weighs the terms, and `model.text` can be passed to `fit`.
     """
-    check_interpolation(interpolation)
+    check_interpolation(interpolation or "cubic")
+    if outliers not in get_args(Outliers):
+        raise unknown_name("choice for outliers:", outliers, get_args(Outliers))
     with float64_on_cpu(), progress("Choosing terms"):
         columns = list(dict.fromkeys(n for table in as_tables(data) for n in column_names(table)))
         inputs = _columns_named("inputs", inputs, columns)
@@ -75,16 +83,32 @@ def discover(
         inputs = list(dict.fromkeys([*model.inputs, *inputs]))
         library = make_library(model, inputs, degree, candidates, columns)
         checked = to_samples(library.full, data, by=by)
-        selection = select(Data(library, checked.samples.record, interpolation))
-        warnings = _warnings(library, selection)
+        samples = checked.samples
 
-    text = library.text(library.numbered(selection.terms))
-    if selection.best.params:
-        found = fit(text, data, by=by, interpolation=interpolation, refine=refine)
-    else:
-        found = _without_parameters(text, checked, selection, by, interpolation)
-    evidence = _evidence(library, selection)
-    return dataclasses.replace(found, evidence=evidence, warnings=warnings + found.warnings)
+        def choose(aside: Mask | None, kind: Interpolation) -> Selection:
+            return select(Data(library, without(samples, aside).record, kind))
+
+        def fitted(selection: Selection) -> Fit:
+            text = library.text(library.numbered(selection.terms))
+            if not selection.best.params:
+                return _without_parameters(text, checked, selection, by)
+            options = {"by": by, "interpolation": interpolation, "outliers": outliers}
+            return fit(text, data, refine=refine, **options)
+
+        # Outliers and the interpolation are guessed before there is a model. If its fit then
+        # judges otherwise, the terms are chosen again.
+        none = np.zeros(samples.outputs.shape, bool)
+        aside = none if outliers == "keep" else spikes(samples.outputs, samples.starts)
+        kind = interpolation or likely_interpolation(samples)
+        found = fitted(selection := choose(aside, kind))
+        judged = marked(found.outliers, samples, library.full) if found.params else aside
+        preferred = cast(Interpolation, found.interpolation) if found.model.inputs else kind
+        if preferred != kind or (aside != (none if judged is None else judged)).any():
+            first, selection = selection, choose(judged, preferred)
+            found = found if selection.terms == first.terms else fitted(selection)
+        unused = [name for name in columns if name not in ("t", by, *model.variables, *inputs)]
+        warnings = _warnings(library, selection, unused) + found.warnings
+    return dataclasses.replace(found, evidence=_evidence(library, selection), warnings=warnings)
 
 
 def _columns_named(argument: str, names: Any, columns: Sequence[str]) -> list[str]:
@@ -97,7 +121,8 @@ def _columns_named(argument: str, names: Any, columns: Sequence[str]) -> list[st
         if not is_name(name):
             raise InputError(
                 f"The column {name!r} cannot stand in an equation. Give it a name of letters, "
-                "digits and _ that is not t, pi or a function's, or leave it out with states=[...]."
+                "digits and _ that is not t, pi or a function's, or choose the columns with "
+                "--column x=COL (states=[...] in Python)."
             )
     return list(dict.fromkeys(names))
 
@@ -114,9 +139,7 @@ def _orders(states: Sequence[str], order: Order) -> dict[str, int]:
     return {name: int(given.get(name, 1)) for name in states}
 
 
-def _without_parameters(
-    text: str, checked: Checked, selection: Selection, by: str | None, kind: Interpolation
-) -> Fit:
+def _without_parameters(text: str, checked: Checked, selection: Selection, by: str | None) -> Fit:
     model, comparison = Model.parse(text), selection.comparison
     noise = np.sqrt(comparison.anchor.noise_variance).tolist()
     return Fit(
@@ -130,7 +153,7 @@ def _without_parameters(
         samples=int((~np.isnan(checked.samples.outputs)).any(axis=1).sum()),
         records=len(checked.labels),
         noise=dict(zip(model.outputs, noise, strict=True)),
-        interpolation=kind,
+        interpolation=comparison.data.interpolation,
         labels=tuple(checked.labels),
         by=by,
     )
@@ -150,10 +173,14 @@ def _evidence(library: Library, selection: Selection) -> Evidence:
     )
 
 
-def _warnings(library: Library, selection: Selection) -> list[str]:
-    warnings = []
+def _warnings(library: Library, selection: Selection, unused: list[str]) -> list[str]:
+    warnings, moves = [], selection.comparison.misfits.any()
+    if moves and unused:
+        warnings.append(
+            f"No candidate holds {listing(unused[:8])}. To try a column in the terms, make it a "
+            "state or an input."
+        )
     if not selection.terms:
-        moves = selection.comparison.misfits.any()
         warnings.append(
             "No candidate has evidence in its favour, though the data hold more than white noise. "
             "Try another order, an input, or other candidates."
@@ -185,14 +212,16 @@ def _dependent(library: Library, selection: Selection) -> list[str]:
     simplest = [each for each in found if complexity(nodes[each.candidate]) == lowest][:_SHOWN]
     texts = [
         f"{to_text(nodes[index])} = "
-        + to_text(total(product((Number(m), nodes[i])) for i, m in multiples.items()), 3)
+        + to_text(
+            total(product((Number(float(f"{m:.3g}")), nodes[i])) for i, m in multiples.items())
+        )
         for index, multiples in simplest
     ]
     others = [to_text(nodes[each.candidate]) for each in found if each not in simplest]
     shown = others if len(others) <= 8 else [*others[:6], counted(len(others) - 6, "other")]
     return [
-        "Some candidates are dependent on these data, as a conserved quantity makes them: "
-        f"{listing(texts)}, to within the noise. "
+        "Some candidates are dependent on these data, as a conserved quantity or a closed orbit "
+        f"makes them: {listing(texts)}, to within the noise. "
         + (f"Simpler ones also give {listing(shown)}. " if others else "")
         + "Equations that differ by such a relation fit alike, and the simplest was chosen. Add a "
         "record from another start, or leave out a state that the others give."

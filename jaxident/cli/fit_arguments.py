@@ -110,14 +110,10 @@ def bounds(texts: Sequence[str] | None) -> dict[str, tuple[float | None, float |
 
 
 def signal_columns(
-    model: Model, texts: Sequence[str] | None, time: str | None
-) -> tuple[dict[str, str | None], list[str], str | None]:
-    """Each needed signal's column (`None` for its own name), the optional signals, and the time."""
-    given = pairs("--column", texts, "x=CH1")
+    model: Model, given: Mapping[str, str]
+) -> tuple[dict[str, str | None], list[str]]:
+    """Each needed signal's column (`None` for its own name), and the optional signals."""
     signals = (*model.observables, *model.inputs)
-    if "t" in given and time is not None:
-        raise InputError("--column t and --time both name the time. Keep one.")
-    time = given.pop("t", time)
     for name in given:
         if name in model.parameters:
             raise InputError(
@@ -128,7 +124,7 @@ def signal_columns(
             raise unknown_name("signal in --column:", name, signals)
     optional = [name for name in model.observables if name not in given]
     optional = optional if len(model.observables) > 1 else []
-    return {name: given.get(name) for name in signals if name not in optional}, optional, time
+    return {name: given.get(name) for name in signals if name not in optional}, optional
 
 
 def estimator(name: str, settings: Mapping[str, Any]) -> Estimator:

@@ -135,7 +135,12 @@ def make_library(
 
     No coefficient gets a name that is `taken`.
     """
-    known.require_linear("The choice of terms")
+    if not known.is_linear:
+        raise InputError(
+            "Terms can be added only to equations that are linear in their parameters, with every "
+            "state measured and no observation or initial condition. Put in numbers for the other "
+            "parameters, or fit each likely equation and compare their AIC."
+        )
     assert known.equations is not None
     degree, listed = whole_number("degree", degree, 0), as_texts(listed)
     symbols = [*known.equations.states, *(Name(name, signal=True) for name in inputs)]

@@ -116,7 +116,13 @@ def _choose(
     share: float,
 ) -> Selection:
     best = comparison.start
-    fitted = {best.terms: best.squares + costs[list(best.terms)].sum()}
+    # Among many candidates one often fits noise a little, so the first term takes strong evidence.
+    first_cost = 2 * math.log(RIVAL_ODDS) * float(np.median(inflation))
+
+    def score(solved: Solved) -> float:
+        return solved.squares + costs[list(solved.terms)].sum() + first_cost * bool(solved.terms)
+
+    fitted = {best.terms: score(best)}
 
     def evidence(terms: Terms, change: float) -> float:
         differing = list(terms ^ best.terms)
@@ -125,24 +131,27 @@ def _choose(
     while True:
         subsets = linear.subsets(costs)
         subsets.explore(best.terms)
-        changes = subsets.changes_from(best.terms)
+        changes = {
+            terms: change + first_cost * (bool(terms) - bool(best.terms))
+            for terms, change in subsets.changes_from(best.terms).items()
+        }
         # Sets that look better, and rivals. One that only adds terms is no rival.
         close = [
             terms
-            for terms, change in changes.items()
+            for terms, change in sorted(changes.items(), key=lambda pair: pair[1])
             if terms not in fitted
             and evidence(terms, change) > (0 if terms > best.terms else -math.log10(RIVAL_ODDS))
         ]
         for terms in close[:_PROPOSALS]:
             solved = comparison.solve(terms, best)
-            fitted[terms] = solved.squares + costs[list(terms)].sum()
+            fitted[terms] = score(solved)
             if fitted[terms] < fitted[best.terms] - comparison.TIE:
                 best, linear = solved, comparison.linearise(solved)
                 break
         else:
             break
 
-    changes |= {t: score - fitted[best.terms] for t, score in fitted.items() if t != best.terms}
+    changes |= {t: each - fitted[best.terms] for t, each in fitted.items() if t != best.terms}
     odds = {terms: min(evidence(terms, change), 0) for terms, change in changes.items()}
     odds = dict(sorted(odds.items(), key=lambda pair: -pair[1]))
     kept = {

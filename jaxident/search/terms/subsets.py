@@ -39,15 +39,14 @@ class Subsets:
         self._moves: dict[Terms, Moves] = {}
 
     def changes_from(self, terms: Terms) -> dict[Terms, float]:
-        """How much more each set visited or one term away scores, from the least."""
+        """How much more each set visited or one term away scores."""
         score, add, drop, _ = self.moves(terms)
         changes = {other: moves.score - score for other, moves in self._moves.items()}
         changes |= {
             terms - {term}: change for term, change in zip(sorted(terms), drop, strict=True)
         }
         changes |= {terms | {term}: change for term, change in enumerate(add) if term not in terms}
-        pairs = ((t, c) for t, c in changes.items() if t != terms and np.isfinite(c))
-        return dict(sorted(pairs, key=lambda pair: pair[1]))
+        return {t: c for t, c in changes.items() if t != terms and np.isfinite(c)}
 
     def moves(self, terms: Terms) -> Moves:
         if terms not in self._moves:
