@@ -67,7 +67,7 @@ class Recipe(NamedTuple):
             refined = self._refined(task, found, tuned)
             return refined._replace(estimate=estimate, warnings=warnings, maximum=None)
         warnings = tuned.warnings(task.model, task.samples.record, estimate)
-        fitted = _fitted(task, tuned, estimate)
+        fitted = fitted_by(task, tuned, estimate)
         first = Solution(task, estimate, fitted, tuned.name, tuned.settings(), warnings)
         is_default = type(method) is WeakForm and not (method.window or method.degree)
         return self._simulated(first, tuned) if is_default and _is_rough(first) else first
@@ -108,7 +108,7 @@ def _moved(task: Task, found: Found) -> Found:
     return found._replace(best=best, others=others)
 
 
-def _fitted(task: Task, tuned: Estimator, estimate: Estimate) -> Fitted | None:
+def fitted_by(task: Task, tuned: Estimator, estimate: Estimate) -> Fitted | None:
     """Any other method is judged by the weak form's residuals, which cost it little."""
     if not (task.model.is_linear and task.samples.distinct.all()):
         return None
@@ -116,7 +116,7 @@ def _fitted(task: Task, tuned: Estimator, estimate: Estimate) -> Fitted | None:
         return of_weak_form(task, tuned, estimate) if estimate.ok else None
     try:
         default = WeakForm(interpolation=task.refinement.interpolation)
-        reference = _fitted(task, *default.tune_and_estimate(task.model, task.samples.record))
+        reference = fitted_by(task, *default.tune_and_estimate(task.model, task.samples.record))
     except InputError:
         return None
     if reference is None:

@@ -129,7 +129,7 @@ def check_residuals(fitted: Fitted, covariance: Square, freedom: float) -> Check
     """The method's own `covariance` and degrees of `freedom`, with what the residuals add."""
     noises, response, own = describe_noise(fitted), fitted.response, np.diagonal(covariance)
     free = (own > 0) & np.isfinite(own)
-    factor, freedom, warnings = _against_sigma(fitted, freedom)
+    factor, freedom, warnings = against_sigma(fitted, freedom)
     wider, inputs, offset, inflation = covariance * factor, {}, None, 1.0
     if response is not None and free.any() and noises:
         levels = input_noise(fitted.task.samples)
@@ -178,7 +178,7 @@ def _weighted(fitted: Fitted, noises: dict[int, Noise]) -> tuple[np.ndarray, np.
     return influence, scores
 
 
-def _against_sigma(fitted: Fitted, freedom: float) -> tuple[float, float, list[str]]:
+def against_sigma(fitted: Fitted, freedom: float) -> tuple[float, float, list[str]]:
     """The factor on the covariance if the residuals exceed a given sigma."""
     task = fitted.task
     if task.samples.sigma is None or task.refinement.likelihood == "student-t":

@@ -36,13 +36,17 @@ Proposer = Callable[[Problem, Local, Any, Any], Point]
 
 
 class Settings(NamedTuple):
-    """`scales` and `pinned` are as in `step_from`. Any `propose` replaces the damped step."""
+    """`scales` and `pinned` are as in `step_from`. Any `propose` replaces the damped step.
+
+    `approach` is the distance of a step that led to the start, which tells how fast steps shrink.
+    """
 
     iterations: Any
     tolerance: Any = 0.01
     scales: Any = None
     pinned: Any = False
     propose: Proposer | None = None
+    approach: Any = 0.0
 
 
 class Outcome(NamedTuple):
@@ -142,7 +146,8 @@ def descend(problem: Problem, begin: Outcome, settings: Settings, wanted: Any = 
         return after if running.ndim == 0 else choose(xp, loop.running, after, loop)
 
     outcome = blank(problem, begin.point, weight, begin.damping)
-    outcome, none = outcome._replace(iterations=begin.iterations), outcome.iterations
+    last = outcome.step._replace(distance=outcome.step.distance + settings.approach)
+    outcome, none = outcome._replace(step=last, iterations=begin.iterations), outcome.iterations
     running = (none == 0) & wanted
     loop = _Loop(outcome, outcome.best.point, outcome.step, 1 + 0 * weight, none, none, running)
     found = while_loop(xp, lambda loop: loop.running.any(), iterate, loop).outcome

@@ -122,7 +122,7 @@ class Problem:
         xp, segments = namespace(point, self.rows), self.segments
         begins = self.begins if begins is None else begins
         knots = xp.concatenate([begins[:, None], self.rows.times[segments.rows]], axis=1)
-        spans = xp.asarray(self.forcing.spans)[segments.record]
+        spans = xp.asarray(self.forcing.spans)[..., segments.record, :]
         course = Course(knots, ~segments.joined, spans, self.forcing.pieces)
         params = point.values[..., segments.record, point.nodes.shape[-1] :]
         return march(self.model, solver, course, params, point.nodes)
@@ -130,7 +130,8 @@ class Problem:
     def residuals(self, path: Path) -> tuple[densities.Residuals, Any]:
         """Weighted, and the factor that turns a change of the outputs into one of them."""
         xp, segments = namespace(path, self.rows), self.segments
-        values, weights = (part[segments.rows].mT for part in (self.rows.values, self.rows.weights))
+        values = self.rows.values[..., segments.rows, :].mT  # each of a batch may have its own
+        weights = self.rows.weights[segments.rows].mT
         weights, predicted = weights * segments.inside[:, None], path.outputs[..., 0, :, :]
         factor = weights
         if self.least is not None:
