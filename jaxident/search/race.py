@@ -58,7 +58,8 @@ _FEWEST_SEGMENTS, _FEWEST_ROWS = 8, 4
 class Finishers(NamedTuple):
     """Those that ran to the end, the best first.
 
-    `starved` marks those that had too few steps, and `unbroken` those that ran in one piece.
+    `unexplained` is the share of its variance that the worst output has left. `starved` marks those
+    that had too few steps, and `unbroken` those that ran in one piece.
     """
 
     loss: Float[np.ndarray, " lanes"]
@@ -66,6 +67,7 @@ class Finishers(NamedTuple):
     scales: Values
     states: Float[np.ndarray, "lanes rows states"]
     misfit: Float[np.ndarray, " lanes"]
+    unexplained: Float[np.ndarray, " lanes"]
     starved: Bool[np.ndarray, " lanes"]
     unbroken: Bool[np.ndarray, " lanes"]
 
@@ -110,6 +112,7 @@ def race(starts: Starts, values: Values, sizes: Values, course: Course, stiff: b
         scales=scales,
         states=np.moveaxis(path.states, -1, 2)[:, problem.segments.inside],
         misfit=assessment.misfit,
+        unexplained=(assessment.variance / problem.spreads).max(axis=-1),
         starved=(path.steps >= solver.fuel).any(axis=1),
         unbroken=np.full(len(loss), not problem.segments.chained),
     )

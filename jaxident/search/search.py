@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxident.errors import InputError
+from jaxident.estimators.shooting.covariance import covariance, information, listed
 from jaxident.estimators.shooting.gauss_newton import select
 from jaxident.estimators.shooting.solve import Optimum, Start, settle
 from jaxident.estimators.shooting.task import Task
@@ -19,7 +20,7 @@ from jaxident.model import Status
 from jaxident.progress import progress
 from jaxident.search.race import LANES, Course, Finishers, race
 from jaxident.search.short_form import ShortForm
-from jaxident.search.starts import Starts
+from jaxident.search.starts import Starts, Values
 
 BUDGET = 1280  # starts, unless the user says otherwise
 # The solver's work grows as states * (states + parameters), and its results hold
@@ -30,7 +31,10 @@ MAX_STATES, MAX_PARAMETERS, MAX_NUMBERS = 30, 60, 100_000_000
 _TIE, _SAME, AS_GOOD = 0.05, 0.5, 2.0
 _CONTENDERS, _WITHIN = 4, 8.0  # how many go on to all the data, and from how far behind
 _DISTINCT = 0.1  # e-folds between contenders
+_SAME_BASIN = 2  # standard errors
 _AGREEING = 3  # independent starts
+_TRIALS = 4  # races: each course, and the first again with the stiff stepper
+_MOST_UNEXPLAINED = 0.5  # of an output's variance
 _OSCILLATING = 8  # standard deviations travelled: about a period and a half
 _POOR = 4  # times the mean square residual of the better records
 
@@ -69,8 +73,11 @@ def search(task: Task) -> Found:
     races.run(task.refinement.budget or BUDGET)
     finishers = jax.tree.map(lambda *parts: np.concatenate(parts), *races.results)
     with progress("refining"):
-        lanes = _contenders(short.starts, finishers)
-        optima = [short.carry(select(finishers, lane)) for lane in lanes]
+        optima: list[Optimum] = []
+        for lane in _contenders(short.starts, finishers):
+            finisher = select(finishers, lane)
+            if not any(_holds(optimum, finisher.values) for optimum in optima):
+                optima.append(short.carry(finisher))
     # The order of the contenders settles a tie.
     tie = min(each.loss for each in optima) + _TIE
     optima.sort(key=lambda each: (max(each.loss, tie), each.status != Status.OK))
@@ -83,7 +90,8 @@ class _Races:
     """Stop once several independent starts agree, and variations of their fit find no better.
 
     If that fit leaves white residuals, nothing much better can exist. Otherwise it must also have
-    stood through every kind of race.
+    stood through each course and the stiff stepper. Agreement on a fit that misses most of some
+    output is no evidence at all: giving up on an output is the easiest optimum to find.
     """
 
     starts: Starts
@@ -106,16 +114,17 @@ class _Races:
 
     @property
     def certain(self) -> bool:
-        return self.agreed >= _AGREEING and (self.fits or self.standing >= len(self.kinds))
+        stands = self.standing >= _TRIALS and self.leader.unexplained < _MOST_UNEXPLAINED
+        return self.agreed >= _AGREEING and bool(self.fits or stands)
 
     @property
     def kinds(self) -> list[Kind]:
-        """Each course, the likeliest first, and then that one again with the stiff stepper."""
+        """Each course, the likeliest first, and then each with the stiff stepper."""
         order: list[Course] = ["whole", "segments", "growing"]
         if self.starts.travel > _OSCILLATING:
             seen = len(self.starts.views) == len(self.starts.task.model.variables)
             order = ["segments", "growing", "whole"] if seen else ["growing", "segments", "whole"]
-        return [*(Kind(course, False) for course in order), Kind(order[0], True)]
+        return [Kind(course, stiff) for stiff in (False, True) for course in order]
 
     def run(self, budget: int) -> None:
         starts, random, kinds = self.starts, np.random.default_rng(0), itertools.cycle(self.kinds)
@@ -126,7 +135,7 @@ class _Races:
                 certain = bool(self.results) and self.certain
                 if certain and varied:
                     return
-                if not varied and lowest < np.inf and (certain or self.standing >= len(self.kinds)):
+                if not varied and lowest < np.inf and (certain or self.standing >= _TRIALS):
                     kind = winner._replace(course="whole" if self.leader.unbroken else "segments")
                     found = race(
                         starts, *starts.variations(random, self.leader.values, LANES), *kind
@@ -165,6 +174,18 @@ def _contenders(starts: Starts, finishers: Finishers) -> list[int]:
         if behind[lane] < _WITHIN and new:
             chosen.append(lane)
     return chosen[:_CONTENDERS]
+
+
+@np.errstate(all="ignore")
+def _holds(optimum: Optimum, values: Values) -> bool:
+    """Whether `values` lie in its basin, if perhaps far along a flat valley of it."""
+    problem, own = optimum.problem, optimum.point.values
+    if optimum.status != Status.OK or values.shape != own.shape:
+        return False
+    if (listed(problem, values * own) < 0).any():  # a turned sign may be a symmetry
+        return False
+    stderr = np.sqrt(np.abs(np.diagonal(covariance(information(problem, optimum.local))[0])))
+    return bool((np.abs(listed(problem, values - own)) <= _SAME_BASIN * stderr).all())
 
 
 def _repaired(task: Task, best: Optimum) -> Optimum:

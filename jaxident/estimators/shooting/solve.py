@@ -113,9 +113,11 @@ def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
         problem, path = problem.replace(solver=closer[0]), closer[1]
         local = evaluate(problem, point, weight, path)
         step, lax = step_from(problem, local, settings.scales), inflation(problem, coarse)
+        # Along a flat valley, the coarse solver too had a step left that was not worth taking.
+        moved = abs(step.distance - (0 if is_short(outcome.step) else outcome.step.distance)) / lax
         closed = allowed == STEP_ERROR or local.assessment.penalty < CLOSED
-        if outcome.converged and closed and step.distance < allowed * lax:  # the usual case
-            counts = int(outcome.iterations), float(step.distance / lax)
+        if outcome.converged and closed and moved < allowed:  # the usual case
+            counts = int(outcome.iterations), float(moved)
             point = step.point if is_short(step) else point
             return Optimum(problem, point, local, path, weight, start.scales, Status.OK, *counts)
         # A solver that is too coarse can stall the iteration, so a failure goes on if that shows.
