@@ -17,6 +17,7 @@ _ORDER, _RANDOM, _TESTED = 8, 0.3, 2000
 # noise: the gain is normal, with a mean of -d^2 and a standard deviation of 2 d.
 _CLEARLY = 8
 _MOST_CORRELATED = 0.9
+_SUBSTANTIAL = 0.05  # of the sum of squares: such a gain counts however the residuals correlate
 
 
 def likely_interpolation(samples: Samples) -> Interpolation:
@@ -39,7 +40,8 @@ def better_interpolation(fitted: Fitted) -> Interpolation | None:
     noises = describe_noise(fitted).values()
     serial = max((n.correlation.neighbours for n in noises if n.is_correlated()), default=0)
     serial = min(serial, _MOST_CORRELATED)
-    return best if squares[kind] - squares[best] > _CLEARLY * (1 + serial) / (1 - serial) else None
+    needed = min(_CLEARLY * (1 + serial) / (1 - serial), _SUBSTANTIAL * samples.outputs.size)
+    return best if squares[kind] - squares[best] > needed else None
 
 
 def _has_steps(values: np.ndarray, starts: np.ndarray) -> bool:

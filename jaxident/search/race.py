@@ -8,7 +8,7 @@ import dataclasses
 from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxident.estimators.shooting.gauss_newton import Settings, blank, descend, minimise, select
 from jaxident.estimators.shooting.problem import Point, Problem
@@ -52,6 +52,9 @@ _FIRST_DAMPING = 0.03
 LINEAR_SHARE, _RESCALING = 0.2, 5.0
 # A lane's fuel is this many steps for each row, and this many more for a whole record.
 _FUEL, _LEAST_FUEL = 2, 200
+DISTINCT = 0.1  # e-folds in some value, between lanes that have not met
+# Beyond so many lanes at one place, each ranks as if it left this many times the variance.
+_COPIES, _CROWDING, _MOST_COMPARED = 4, 3.0, 256
 _FEWEST_SEGMENTS, _FEWEST_ROWS = 8, 4
 
 
@@ -84,9 +87,8 @@ def race(starts: Starts, values: Values, sizes: Values, course: Course, stiff: b
             rows = _leading(whole.rows, stage.horizon, fewest=2 * values.shape[-1])
             problem = starts.task.problem(None, rows)
         if loss is not None:
-            point, scales, damping = select(
-                (point, scales, damping), np.argsort(loss)[: stage.lanes]
-            )
+            ahead = _ranking(loss, point.values, scales, whole.rows.counts.sum())[: stage.lanes]
+            point, scales, damping = select((point, scales, damping), ahead)
         rest = problem.rows.rest + stage.cushion * problem.rows.counts * problem.spreads
         problem = problem.replace(rows=problem.rows._replace(rest=rest))
         solver = _solver(problem, whole, stage, stiff)
@@ -117,6 +119,17 @@ def race(starts: Starts, values: Values, sizes: Values, course: Course, stiff: b
         unbroken=np.full(len(loss), not problem.segments.chained),
     )
     return select(found, np.argsort(found.loss))
+
+
+def _ranking(
+    loss: Float[np.ndarray, " lanes"], values: Values, scales: Values, samples: float
+) -> Int[np.ndarray, " lanes"]:
+    """Best first. Lanes that have met at one optimum must not crowd out those near another."""
+    places = (values / np.median(scales, axis=0)).reshape(len(loss), -1)
+    places = np.arcsinh(places[:, :: -(-places.shape[1] // _MOST_COMPARED)])
+    met = np.abs(places[:, None] - places[None]).max(axis=-1) < DISTINCT
+    surplus = (met & (loss[None] < loss[:, None])).sum(axis=1) >= _COPIES
+    return np.argsort(loss + surplus * samples * np.log(_CROWDING) / 2)
 
 
 def _line_up(starts: Starts, values: Values, course: Course) -> tuple[Problem, Point]:

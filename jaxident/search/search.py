@@ -18,7 +18,7 @@ from jaxident.estimators.shooting.solve import Optimum, Start, settle
 from jaxident.estimators.shooting.task import Task
 from jaxident.model import Status
 from jaxident.progress import progress
-from jaxident.search.race import LANES, Course, Finishers, race
+from jaxident.search.race import DISTINCT, LANES, Course, Finishers, race
 from jaxident.search.short_form import ShortForm
 from jaxident.search.starts import Starts, Values
 
@@ -30,7 +30,6 @@ MAX_STATES, MAX_PARAMETERS, MAX_NUMBERS = 30, 60, 100_000_000
 # In log-likelihood: a tie; agreement; and the edge of a 95 % likelihood region.
 _TIE, _SAME, AS_GOOD = 0.05, 0.5, 2.0
 _CONTENDERS, _WITHIN = 4, 8.0  # how many go on to all the data, and from how far behind
-_DISTINCT = 0.1  # e-folds between contenders
 _SAME_BASIN = 2  # standard errors
 _AGREEING = 3  # independent starts
 _TRIALS = 4  # races: each course, and the first again with the stiff stepper
@@ -170,7 +169,7 @@ def _contenders(starts: Starts, finishers: Finishers) -> list[int]:
         behind = np.nan_to_num(finishers.loss - finishers.loss.min())
     chosen: list[int] = []
     for lane in np.lexsort((strangeness.sum(axis=(1, 2)), np.maximum(behind, _TIE))).tolist():
-        new = all(np.abs(places[lane] - places[other]).max() > _DISTINCT for other in chosen)
+        new = all(np.abs(places[lane] - places[other]).max() > DISTINCT for other in chosen)
         if behind[lane] < _WITHIN and new:
             chosen.append(lane)
     return chosen[:_CONTENDERS]
