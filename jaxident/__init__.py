@@ -22,24 +22,27 @@ from jaxident.simulation import Noise, System, simulate
 if TYPE_CHECKING:
     from jaxident import theory
     from jaxident.discovery import discover
-    from jaxident.fitting import Fit, fit, load_fit
+    from jaxident.fitting import Bootstrap, Fit, fit, load_fit
     from jaxident.likelihood import Landscape, Refined, Refinement
     from jaxident.readers import read, read_records
     from jaxident.reports.fit_figure import plot_fit
+    from jaxident.reports.study_figures import plot_bootstrap
     from jaxident.studies import Study, StudyResult, load_study, read_study, run_study
 
 # Loaded on first use, so that a fit does not wait for the studies, nor a study for the readers.
 _LAZY = {
     "discovery": ("discover",),
-    "fitting": ("Fit", "fit", "load_fit"),
+    "fitting": ("Bootstrap", "Fit", "fit", "load_fit"),
     "likelihood": ("Landscape", "Refined", "Refinement"),
     "readers": ("read", "read_records"),
     "reports.fit_figure": ("plot_fit",),
+    "reports.study_figures": ("plot_bootstrap",),
     "studies": ("Study", "StudyResult", "load_study", "read_study", "run_study"),
 }
 
 __all__ = [
     "BiasCorrected",
+    "Bootstrap",
     "Estimate",
     "Estimator",
     "Fit",
@@ -65,6 +68,7 @@ __all__ = [
     "interpolate",
     "load_fit",
     "load_study",
+    "plot_bootstrap",
     "plot_fit",
     "read",
     "read_records",

@@ -19,6 +19,8 @@ from jaxident.cli.shared import (
     with_shared_options,
 )
 from jaxident.errors import InputError
+from jaxident.filters.checks import whole_number
+from jaxident.fitting.bootstrap import FEWEST_TRIALS
 from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.options import parameters_named_as_columns, parse_with_fixed
 
@@ -56,6 +58,9 @@ def fit(
     profile: Annotated[
         bool, Option("--profile", help="Find intervals from the profile likelihood.")
     ] = False,
+    bootstrap: Annotated[
+        int | None, option("--bootstrap", "N", "Simulate the experiment N times, and refit each.")
+    ] = None,
     derive: Annotated[
         Texts, option("--derive", "M=1/b", "Also report a formula of the parameters.")
     ] = None,
@@ -87,6 +92,8 @@ def fit(
     fixed, derived = parse.named_values("--fix", fix), parse.pairs("--derive", derive, "M=1/b")
     model = parse_with_fixed(equation, fixed)[0]
     parse_derived(derived, model)
+    if bootstrap is not None:
+        whole_number("--bootstrap", bootstrap, FEWEST_TRIALS)
     given = parse.pairs("--column", column, "x=CH1")
     shared = shared.with_time(given.pop("t", None))
     columns, optional = parse.signal_columns(model, given)
@@ -118,4 +125,4 @@ def fit(
     found = fitting.fit(equation, tables, fixed=fixed, derived=derived, **choices)
     if profile and found.starts:
         found = dataclasses.replace(found, by=shared.by).profile(tables)
-    shared.report(found, tables, read_warnings)
+    shared.report(found, tables, read_warnings, bootstrap)

@@ -13,7 +13,7 @@ from typer import Option
 
 from jaxident.cli.fit_arguments import number
 from jaxident.cli.output import print_json, print_message
-from jaxident.errors import InputError
+from jaxident.errors import FitError, InputError
 from jaxident.fitting import Fit
 from jaxident.fitting.summary import summarise
 from jaxident.readers import Table, read_records
@@ -91,20 +91,30 @@ class Shared:
         print(reading, end="\n\n", file=sys.stderr if self.as_json else sys.stdout, flush=True)
         return tables, [f"{each.file}: {text}" for each in tables for text in each.warnings]
 
-    def report(self, found: Fit, tables: list[Table], read_warnings: list[str]) -> None:
-        """`read_warnings` have been printed, and are only stored."""
+    def report(
+        self, found: Fit, tables: list[Table], read_warnings: list[str], trials: int | None = None
+    ) -> None:
+        """`read_warnings` have been printed, and are only stored. `trials` asks for a bootstrap."""
         result = dataclasses.replace(found, warnings=read_warnings + found.warnings, by=self.by)
         if not self.as_json:
             print(summarise(result, warnings=False), flush=True)
         for text in found.warnings:
             print_message("Warning", text)
+        bootstrap = None
+        if trials and result.ok:
+            try:
+                bootstrap = result.bootstrap(tables, trials)
+            except FitError as error:  # the fit is still worth storing
+                print_message("Error", f"No bootstrap was run. {error}")
+        if bootstrap and not self.as_json:
+            print(f"\n{bootstrap}", flush=True)
         if self.out is not None:
-            for text in fit_report.write_folder(self.out, result, tables):
+            for text in fit_report.write_folder(self.out, result, tables, bootstrap):
                 print_message("Warning", text)
             print_message("Written to", self.out)
         if self.as_json:
-            print_json(fit_report.fit_document(result, tables))
-        if not result.ok:
+            print_json(fit_report.fit_document(result, tables, bootstrap))
+        if not result.ok or (trials and not bootstrap):
             raise typer.Exit(1)
 
 

@@ -1,7 +1,8 @@
 """One fit of measured data: checked input, float64, and a result that explains itself."""
 
+from jaxident.fitting.bootstrap import Bootstrap
 from jaxident.fitting.fit import fit
 from jaxident.fitting.result import Fit
 from jaxident.fitting.storage import load_fit
 
-__all__ = ["Fit", "fit", "load_fit"]
+__all__ = ["Bootstrap", "Fit", "fit", "load_fit"]

@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxident.errors import InputError
+from jaxident.estimators import Estimator
 from jaxident.estimators.shooting.settings import Refinement
+from jaxident.fitting.bootstrap import Bootstrap, bootstrap
 from jaxident.fitting.cleaning import Outlier
 from jaxident.fitting.derived import Quantity, parse_derived, propagate
 from jaxident.fitting.evidence import Evidence
@@ -113,6 +115,16 @@ class Fit:
         """
         earlier = self.profiles[1] if self.profiles and self.profiles[0] == level else {}
         return replace(self, profiles=(level, earlier | profiled(self, data, names, level)))
+
+    def bootstrap(
+        self, data: Any, trials: int = 1000, seed: int = 0, *, method: Estimator | None = None
+    ) -> Bootstrap:
+        """Simulate `trials` repeats of the experiment that gave the fitted `data`, and refit each.
+
+        The trials have the same times, inputs and records, the fitted model, and the fitted noise,
+        drawn from `seed`. Give the fit's `method` only if it is, or holds, code of your own.
+        """
+        return bootstrap(self, data, trials, seed, method)
 
     def derive(self, derived: Mapping[str, str] | None) -> "Fit":
         """A copy that also reports `derived` formulas, such as `{"M": "1/b"}`."""

@@ -2,14 +2,21 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from jaxident.estimators.shooting.covariance import covariance, information, listed
-from jaxident.estimators.shooting.gauss_newton import Settings, blank, descend, minimise
+from jaxident.estimators.shooting.gauss_newton import (
+    Outcome,
+    Settings,
+    blank,
+    descend,
+    minimise,
+    select,
+)
 from jaxident.estimators.shooting.nodes import Smoother, design_smoother
 from jaxident.estimators.shooting.problem import Point, Problem
 from jaxident.estimators.shooting.rows import Pooling, design_pooling
@@ -17,21 +24,25 @@ from jaxident.estimators.shooting.segments import Segments, from_edges
 from jaxident.estimators.shooting.solve import STEP_ERROR, WHITE, Optimum, Start, prepare
 from jaxident.estimators.shooting.task import Task
 from jaxident.integrate.accuracy import TIGHTER, fuelled
+from jaxident.likelihood.expansion import Expansion, expand
 from jaxident.model import Status
+from jaxident.numerics.backend import namespace
 
 _EASY = 12  # iterations of single shooting, from starts well beyond the pilot's own
 _NODES, _FEWEST_CELLS, _LONGER = 8, 3, 1.4  # of a cell, in a record, and from one try to the next
 # A coarser problem must leave the estimates and their errors all but alone. Under multiple
 # shooting the errors also vary with what is left of the gaps.
 _SHIFT, _ERROR_CHANGE = STEP_ERROR / 10, (0.001, 0.03)
-_LOOSEST = 1e-4
+_LOOSEST, _RUNGS = 1e-4, 13  # of the solver's tolerances, and enough to reach it from the finest
+_UNRESOLVED = 1e-3  # of a state's size, in one step, where a trial needs far more than the pilot
 
 
 class Plan(eqx.Module):
     """Valid for records with the pilot's `times` and similar signals.
 
     Trials are fitted as `problem`, on rows from `pooling` if there is one, and `whole` has every
-    sample. `nearest` is the sample at each row, and `pilot` the pilot's optimum.
+    sample. `nearest` is the sample at each row, and `pilot` the pilot's optimum. Trials start
+    from a first estimate, with nodes by the `smoother`, or else where any `expansion` puts them.
     """
 
     times: Float[Any, " samples"]
@@ -41,10 +52,28 @@ class Plan(eqx.Module):
     nearest: Any
     smoother: Smoother | None
     pilot: Point
+    expansion: Expansion | None
     scales: Any
     firsts: tuple[int, ...] = eqx.field(static=True)
     # The pilot left white residuals, so a record that does not has found a false optimum.
     expects_fit: bool = eqx.field(static=True)
+
+
+class Refit(NamedTuple):
+    """The pilot's optimum under a coarser `problem`. `params` are NaN if it was not found."""
+
+    problem: Problem
+    point: Point
+    params: Float[np.ndarray, "*batch listed"]
+    stderr: Float[np.ndarray, "*batch listed"]
+
+    def agrees(
+        self, params: Any, stderr: Any, shift: float = _SHIFT, change: float | None = None
+    ) -> Any:
+        """Within a `shift` of the estimates and a `change` of their errors, in standard errors."""
+        change = change or _ERROR_CHANGE[self.problem.segments.chained]
+        same = np.abs(self.params - params) <= shift * stderr
+        return (same & (np.abs(self.stderr - stderr) <= change * stderr)).all(axis=-1)
 
 
 @np.errstate(all="ignore")
@@ -69,40 +98,34 @@ def plan_batch(task: Task, pilot: Optimum, first: Start | None) -> Plan:
         nearest=np.arange(len(task.samples.times), dtype=np.int32),
         smoother=None,
         pilot=point,
+        expansion=None,
         scales=pilot.scales,
         firsts=tuple(task.samples.firsts.tolist()),
         expects_fit=fits,
     )
     plan = _coarsest(task, pilot, plan) if fitted else plan
     if first is None:
-        return plan
+        return dataclasses.replace(
+            plan, expansion=expand(plan.problem, plan.pilot) if fits else None
+        )
     nodes = plan.nearest[plan.problem.segments.node_rows]
     return dataclasses.replace(plan, smoother=design_smoother(task.model, task.samples, nodes))
 
 
 def _between_nodes(task: Task, problem: Problem) -> Segments:
     """The samples in the segments of a `problem` on pooled rows."""
-    samples, segments = task.samples, problem.segments
-    edges = np.append(samples.firsts, len(samples.times))
-    first = np.array(
-        [
-            edges[record]
-            + joined * np.searchsorted(samples.times[edges[record] : edges[record + 1]], t)
-            for record, joined, t in zip(
-                segments.record, segments.joined, problem.begins, strict=True
-            )
-        ]
-    )
-    return from_edges(first, np.append(first[1:], edges[-1]), segments.record)
+    samples, segments, begins = task.samples, problem.segments, problem.begins
+    first, records = samples.firsts[segments.record], np.split(samples.times, samples.firsts[1:])
+    for k in np.flatnonzero(segments.joined):
+        first[k] += np.searchsorted(records[segments.record[k]], begins[k])
+    return from_edges(first, np.append(first[1:], len(samples.times)), segments.record)
 
 
 def _is_easy(task: Task, pilot: Optimum, first: Start | None) -> bool:
     """Whether single shooting returns from twice the first error, or four standard errors."""
     problem, best, _ = prepare(task, Start(pilot.point.values), chained=False)
-    spread, states = (
-        covariance(found := information(pilot.problem, pilot.local))[0],
-        best.nodes.shape[1],
-    )
+    found, states = information(pilot.problem, pilot.local), best.nodes.shape[1]
+    spread = covariance(found)[0]
     stderr = np.sqrt(np.diagonal(spread))
     if first is None:
         moves = np.nan_to_num(4 * spread / stderr[:, None])[:, task.table.places(states)]
@@ -118,54 +141,71 @@ def _is_easy(task: Task, pilot: Optimum, first: Start | None) -> bool:
 
 def _coarsest(task: Task, pilot: Optimum, plan: Plan) -> Plan:
     """Pool the samples, and then loosen the solver, for as long as the pilot's fit stays put."""
-    plan, params, stderr = _refitted(plan)
-
-    def checked(candidate: Plan) -> Plan | None:
-        candidate, moved, errors = _refitted(candidate)
-        change = _ERROR_CHANGE[candidate.problem.segments.chained] * stderr
-        same = (np.abs(moved - params) <= _SHIFT * stderr) & (np.abs(errors - stderr) <= change)
-        return candidate if same.all() else None
-
     count, size, every = len(plan.times), 2 * _NODES, plan
     poolable = plan.whole.degrees is None and (task.rows.counts == count).all()
-    while (
-        poolable
-        and size * _FEWEST_CELLS <= count
-        and (coarser := checked(_pooled(task, pilot, every, size)))
-    ):
-        plan, size = coarser, int(_LONGER * size)
-    while (tolerance := plan.problem.solver.tolerance * TIGHTER**0.5) <= _LOOSEST:
-        looser = eqx.tree_at(lambda plan: plan.problem.solver.tolerance, plan, tolerance)
-        if not (coarser := checked(looser)):
+    exact = None
+    while poolable and size * _FEWEST_CELLS <= count:
+        exact = exact or _refit(plan.problem, plan.pilot, plan.scales)
+        coarser = _pooled(task, pilot, every, size)
+        found = _refit(coarser.problem, coarser.pilot, plan.scales)
+        if not found.agrees(exact.params, exact.stderr):
             break
-        plan = coarser
-    return plan
+        plan, size = dataclasses.replace(coarser, pilot=found.point), int(_LONGER * size)
+    found = loosest(plan.problem, plan.pilot, plan.scales, exact)
+    return dataclasses.replace(plan, problem=found.problem, pilot=found.point)
 
 
-def _refitted(plan: Plan) -> tuple[Plan, np.ndarray, np.ndarray]:
-    """The plan with its own optimum as the pilot's, and the parameters there with their errors."""
-    problem = plan.problem
-    found = minimise(problem, blank(problem, plan.pilot), Settings(60, _SHIFT / 5, plan.scales))
-    stderr = np.sqrt(np.diagonal(covariance(information(problem, found.best))[0]))
-    params = np.where(found.converged, listed(problem, found.point.values), np.nan)
-    return dataclasses.replace(plan, pilot=found.point), params, stderr
+def loosest(problem: Problem, point: Point, scales: Any, exact: Refit | None = None) -> Refit:
+    """The fit near `point` at the loosest tolerance that agrees, as all tighter ones do, with
+    `exact` or else with the problem's own. The tolerances are tried at once, as lanes."""
+    ladder = problem.solver.tolerance * TIGHTER ** (np.arange(_RUNGS) / 2)
+    ladder = ladder[: max(1, np.count_nonzero(ladder <= _LOOSEST))]
+
+    def at(tolerance: Any) -> Problem:
+        return problem.replace(solver=dataclasses.replace(problem.solver, tolerance=tolerance))
+
+    starts = repeated(point, len(ladder))
+    found = _refit(at(ladder[:, None]), starts, scales)
+    params, stderr = (exact.params, exact.stderr) if exact else (found.params[0], found.stderr[0])
+    rung = int(np.cumprod(found.agrees(params, stderr)[1:]).sum())
+    return Refit(at(ladder[rung]), *select(found[1:], rung))
+
+
+def repeated(point: Point, lanes: int) -> Point:
+    return Point(*(np.repeat(part[None], lanes, axis=0) for part in point))
+
+
+def _refit(problem: Problem, point: Point, scales: Any) -> Refit:
+    found = minimise(problem, blank(problem, point), Settings(60, _SHIFT / 5, scales))
+    spread = covariance(information(problem, found.best))[0]
+    params = np.where(found.converged[..., None], listed(problem, found.point.values), np.nan)
+    return Refit(problem, found.point, params, np.sqrt(np.diagonal(spread, axis1=-2, axis2=-1)))
+
+
+def verdict(outcome: Outcome, singular: Any, astray: Any = False) -> Any:
+    """The status of a trial. One that is `astray` has converged, but on a false optimum."""
+    assessment, xp = outcome.best.assessment, namespace(outcome)
+    failures = {
+        Status.DIVERGED: ~xp.isfinite(assessment.loss),
+        Status.NOT_CONVERGED: ~outcome.converged | astray,
+        Status.SINGULAR: singular,
+        Status.UNRESOLVED: assessment.error > _UNRESOLVED,
+    }
+    return xp.select(list(failures.values()), list(map(np.int32, failures)), np.int32(Status.OK))
 
 
 def _pooled(task: Task, pilot: Optimum, plan: Plan, size: int) -> Plan:
     whole, times = plan.whole, plan.times
     pooling = design_pooling(task.rows, np.ones(len(times)), size, _NODES)
     offsets = np.abs(times[pooling.index][:, None] - pooling.times[..., None]).argmin(axis=2)
-    nearest, knots = (
-        np.take_along_axis(pooling.index, offsets, axis=1).ravel(),
-        whole.segments.rows.shape[1],
-    )
+    nearest = np.take_along_axis(pooling.index, offsets, axis=1).ravel()
+    knots = whole.segments.rows.shape[1]
     length = max(-(-knots * _NODES // size), 2) if whole.segments.chained else None
     problem = task.problem(length, pooling(task.rows))
     segments, values, weights = problem.segments, plan.pilot.values, whole.gap_weights
     if len(weights) > 1:
-        weights = weights[
-            np.searchsorted(whole.segments.rows[:, -1], nearest[segments.rows[:, -1]])
-        ]
+        ends = whole.segments.rows[:, -1], nearest[segments.rows[:, -1]]
+        weights = weights[np.searchsorted(*ends)]
     solver = dataclasses.replace(whole.solver, fuel=whole.solver.fuel + 2 * knots)
     problem = problem.replace(solver=solver, gap_weights=weights)
     nodes = pilot.states[nearest[segments.node_rows]]

@@ -22,7 +22,7 @@ from jaxident.estimators.shooting.solve import Start
 from jaxident.estimators.shooting.step import evaluate, step_from
 from jaxident.estimators.shooting.task import Task, proposer
 from jaxident.integrate.forcing import tabulate
-from jaxident.likelihood.batch_plan import Plan, plan_batch
+from jaxident.likelihood.batch_plan import Plan, plan_batch, verdict
 from jaxident.likelihood.maximum import Maximum, as_start, describe, failure, first_step, maximise
 from jaxident.model import Estimate, Model, Record, Status, first_failure
 from jaxident.model.samples import Samples
@@ -31,7 +31,6 @@ from jaxident.numerics.compilation import float64_on_cpu
 # Of single and of multiple shooting. They bound how long a bad trial holds up its batch.
 _ITERATIONS = 40, 300
 _ASTRAY = 4  # a misfit that white residuals do not reach
-_UNRESOLVED = 1e-3  # of a state's size, in one step, where a trial needs far more than the pilot
 
 
 class Refined(Estimator):
@@ -69,9 +68,8 @@ class Refined(Estimator):
         first = None
         if self._plan.smoother is not None:
             first = self.first.estimate(model, jax.lax.stop_gradient(record))
-        return _refine(
-            model, self.refinement, _cast(self._plan, record.outputs.dtype), record, first
-        )
+        plan = _cast(self._plan, record.outputs.dtype)
+        return _refine(model, self.refinement, plan, record, first)
 
     def tune(self, model: Model, record: Record) -> Self:
         return self.tune_and_estimate(model, record)[0]
@@ -96,9 +94,8 @@ class Refined(Estimator):
         if self._plan.smoother is None:
             start = Start(np.asarray(self._plan.pilot.values, float), None, self._plan.scales)
         else:
-            first = first_step(
-                WeakForm() if type(self.first) is WeakForm else self.first, task, record
-            )[1]
+            untuned = WeakForm() if type(self.first) is WeakForm else self.first
+            first = first_step(untuned, task, record)[1]
             start = None if first is None else as_start(task, first)
         return maximise(task, start).estimate
 
@@ -169,9 +166,8 @@ def _first_point(plan: Plan, record: Record, first: Estimate | None) -> Point:
     for guess in guesses:
         nodes = jnp.where(jnp.isfinite(guess), guess, nodes)
     params = jnp.broadcast_to(first.params.astype(nodes.dtype), (len(values), len(first.params)))
-    values = jnp.clip(
-        jnp.concatenate([nodes[segments.firsts], params], axis=1), table.low, table.high
-    )
+    values = jnp.concatenate([nodes[segments.firsts], params], axis=1)
+    values = jnp.clip(values, table.low, table.high)
     return Point(values, nodes.at[segments.firsts].set(values[:, : nodes.shape[1]]))
 
 
@@ -185,23 +181,17 @@ def _refine(
     start, dtype = _first_point(plan, held, first), record.outputs.dtype
     iterations = refinement.max_iterations or _ITERATIONS[problem.segments.chained]
     settings = Settings(iterations, refinement.tolerance, plan.scales, propose=proposer(refinement))
-    outcome = minimise(problem, blank(problem, start), settings)
+    nearer, approach = (start, 0.0) if plan.expansion is None else plan.expansion.predict(problem)
+    outcome = minimise(problem, blank(problem, nearer), settings._replace(approach=approach))
     assessment = outcome.best.assessment
     spread, singular = covariance(information(problem, outcome.best))
     incomplete = plan.pooling is not None and (problem.rows.counts < record.samples).any()
+    finite = jnp.isfinite(start.values.sum() + problem.rows.values.sum())
+    found = verdict(outcome, singular, plan.expects_fit and assessment.misfit > _ASTRAY)
     status = first_failure(
         ((held.times != plan.times).any(), Status.UNEVEN_TIMES),
-        (
-            incomplete | ~jnp.isfinite(start.values.sum() + problem.rows.values.sum()),
-            Status.NON_FINITE,
-        ),
-        (~jnp.isfinite(assessment.loss), Status.DIVERGED),
-        (
-            ~outcome.converged | (plan.expects_fit and assessment.misfit > _ASTRAY),
-            Status.NOT_CONVERGED,
-        ),
-        (singular, Status.SINGULAR),
-        (assessment.error > _UNRESOLVED, Status.UNRESOLVED),
+        (incomplete | ~finite, Status.NON_FINITE),
+        (found != 0, found),
     )
     ok = status == int(Status.OK)
     params = _optimum(record, model, refinement, plan, outcome)

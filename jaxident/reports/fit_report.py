@@ -9,14 +9,14 @@ from typing import Any
 
 from jaxident.errors import FitError, InputError
 from jaxident.files import write_atomically
-from jaxident.fitting import Fit
+from jaxident.fitting import Bootstrap, Fit
 from jaxident.fitting.storage import to_document, to_json
 from jaxident.fitting.summary import summarise
 from jaxident.readers import Table
 from jaxident.reports.fit_figure import plot_fit
 from jaxident.text import counted
 
-FIT, REPORT, FIGURE = "fit.json", "report.txt", "fit.png"
+FIT, REPORT, FIGURE, BOOTSTRAP = "fit.json", "report.txt", "fit.png", "bootstrap.png"
 
 _DESCRIBED = 12
 
@@ -29,7 +29,9 @@ def describe_reading(tables: Sequence[Table]) -> str:
     return "\n\n".join(blocks)
 
 
-def fit_document(fit: Fit, tables: Sequence[Table]) -> dict[str, Any]:
+def fit_document(
+    fit: Fit, tables: Sequence[Table], bootstrap: Bootstrap | None = None
+) -> dict[str, Any]:
     read = [
         {
             "file": table.file,
@@ -45,7 +47,11 @@ def fit_document(fit: Fit, tables: Sequence[Table]) -> dict[str, Any]:
         }
         for table in tables
     ]
-    return to_document(fit) | {"read": read}
+    return (
+        to_document(fit)
+        | {"read": read}
+        | ({"bootstrap": bootstrap.to_dict()} if bootstrap else {})
+    )
 
 
 def check_folder(folder: Path, inputs: Sequence[str], overwrite: bool) -> None:
@@ -53,7 +59,7 @@ def check_folder(folder: Path, inputs: Sequence[str], overwrite: bool) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"{nearest} is not a folder that can be written to. Correct --out.")
-    for path in (folder / name for name in (FIT, REPORT, FIGURE)):
+    for path in (folder / name for name in (FIT, REPORT, FIGURE, BOOTSTRAP)):
         if not os.path.lexists(path):
             continue
         if path.is_dir() or os.path.realpath(path) in map(os.path.realpath, inputs):
@@ -62,20 +68,32 @@ def check_folder(folder: Path, inputs: Sequence[str], overwrite: bool) -> None:
             raise InputError(f"{path} exists. Choose another --out, or add --overwrite.")
 
 
-def write_folder(folder: Path, fit: Fit, tables: Sequence[Table]) -> list[str]:
-    """Write the fit, its report and its figure. Returns why the figure is absent, if it is."""
+def write_folder(
+    folder: Path, fit: Fit, tables: Sequence[Table], bootstrap: Bootstrap | None = None
+) -> list[str]:
+    """Write the fit, its report and its figures. Returns why a figure is absent, if one is."""
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / FIGURE).unlink(missing_ok=True)  # an earlier fit's must not outlive it
-    write_atomically(folder / FIT, to_json(fit_document(fit, tables)))
+    for name in (FIGURE, BOOTSTRAP):
+        (folder / name).unlink(missing_ok=True)  # an earlier fit's must not outlive it
+    write_atomically(folder / FIT, to_json(fit_document(fit, tables, bootstrap)))
     text = f"{describe_reading(tables)}\n\n{summarise(fit)}\n"
+    if bootstrap:
+        from jaxident.reports.study_figures import plot_bootstrap  # loads the studies
+
+        text += f"\n{bootstrap}\n"
+        _write_figure(folder / BOOTSTRAP, plot_bootstrap(bootstrap))
     write_atomically(folder / REPORT, text.encode(errors="backslashreplace"))
     try:
         figure = plot_fit(fit, list(tables))
     except (FitError, InputError) as error:
         return [f"No figure was drawn. {error}"]
+    _write_figure(folder / FIGURE, figure)
+    return []
+
+
+def _write_figure(path: Path, figure: Any) -> None:
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         figure.savefig(image, format="png", dpi=120)
-    write_atomically(folder / FIGURE, image.getbuffer())
-    return []
+    write_atomically(path, image.getbuffer())

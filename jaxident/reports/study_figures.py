@@ -1,10 +1,10 @@
-"""A study's figures, drawn from its chunks one at a time."""
+"""The figures of a study, drawn from its chunks one at a time, and of a bootstrap."""
 
 import io
 import itertools
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,6 +14,9 @@ from jaxident.files import write_atomically
 from jaxident.studies import StudyResult
 from jaxident.studies.storage.store import FIGURES
 from jaxident.studies.tables import cell_labels
+
+if TYPE_CHECKING:
+    from jaxident.fitting import Bootstrap
 
 MAX_ROWS, MAX_SERIES = 24, 10
 _RANGE_TRIALS = 2000
@@ -65,6 +68,37 @@ def sampling_distributions(result: StudyResult) -> list[Figure]:
     return figures
 
 
+def plot_bootstrap(result: "Bootstrap") -> Figure:
+    """The sampling distributions in the `result` of `Fit.bootstrap`, for the first 24 quantities.
+
+    Each stands beside the normal curve that the fit's standard error implies.
+    """
+    names, intervals, coverage = [*result.truth][:MAX_ROWS], result.intervals(), result.coverage()
+    rows = -(-len(names) // (4 if len(names) > 9 else 3))
+    columns = -(-len(names) // rows)
+    figure = Figure((max(3.6 * columns, 7), 1 + 2.3 * rows), layout="constrained")
+    for number, name in enumerate(names, 1):
+        axes, values = figure.add_subplot(rows, columns, number), result.estimates[name]
+        counts, edges = np.histogram(values, _bins(result.trials), _range(values))
+        axes.stairs(counts, edges, fill=True, label="refits")
+        axes.axvspan(*intervals[name], color="0.9", zorder=0, label="their central 95 %")
+        axes.axvline(result.truth[name], color="black", linestyle="--", label="fitted value")
+        places = np.linspace(edges[0], edges[-1], 200)
+        if (stderr := result.fit.quantities[name].stderr) > 0:
+            area = (result.trials - result.failed) * (edges[1] - edges[0]) / np.sqrt(2 * np.pi)
+            normal = area / stderr * np.exp(-(((places - result.truth[name]) / stderr) ** 2) / 2)
+            axes.plot(places, normal, "C1", label="the fit's standard error")
+        axes.set(yticks=[], xlim=(edges[0], edges[-1]))
+        axes.locator_params(axis="x", nbins=4)
+        axes.ticklabel_format(axis="x", useOffset=False)
+        axes.set_xlabel(f"{name} (coverage {100 * coverage[name]:.1f} %)", **_TEXT)
+    part = f", {len(names)} of {len(result.truth)} quantities" * (len(names) < len(result.truth))
+    figure.suptitle(f"Sampling distributions, {result.trials:,} trials{part}")
+    legend = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
 def error_against_samples(result: StudyResult) -> Figure:
     """Mean absolute error for each series, with the paper's bound where there is one."""
     summary = result.to_dict()
@@ -111,7 +145,7 @@ def _histograms(result: StudyResult, shown: np.ndarray) -> list[list[Histogram]]
         (part := next(chunks, None)) is not None
     ):
         early.append(part)
-    bins = int(np.clip(result.trials**0.5, 8, 80))
+    bins = _bins(result.trials)
     first = np.concatenate(early, axis=-1)[..., :_RANGE_TRIALS]
     ranges = [[_range(values) for values in cell] for cell in first]
     counts = np.zeros((*first.shape[:2], bins))
@@ -123,6 +157,10 @@ def _histograms(result: StudyResult, shown: np.ndarray) -> list[list[Histogram]]
         [(counts[i, j], np.linspace(low, high, bins + 1)) for j, (low, high) in enumerate(cell)]
         for i, cell in enumerate(ranges)
     ]
+
+
+def _bins(trials: int) -> int:
+    return int(np.clip(trials**0.5, 8, 80))
 
 
 def _range(values: np.ndarray) -> tuple[float, float]:
