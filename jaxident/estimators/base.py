@@ -16,10 +16,10 @@ class Estimator(eqx.Module):
 
     @abc.abstractmethod
     def estimate(self, model: Model, record: Record) -> Estimate:
-        """A pure function of one record: `jit` it, `vmap` it, differentiate it."""
+        """Fit `model` to one `record`. It is pure: `jit` it, `vmap` it, differentiate it."""
 
     def tune(self, model: Model, record: Record) -> Self:
-        """A copy with the settings left open chosen from `record`, and the others checked.
+        """A copy with the settings left open chosen for `model` and `record`, the others checked.
 
         Settings fix array shapes, so this runs outside `jit`. Tune on one record, then `vmap`
         the copy's `estimate` over records like it.
@@ -27,12 +27,12 @@ class Estimator(eqx.Module):
         return self
 
     def tune_and_estimate(self, model: Model, record: Record) -> tuple[Self, Estimate]:
-        """Both steps on one record, which a method that tunes by fitting does at once."""
+        """Both steps for `model` and `record`, at once if the method tunes by fitting."""
         tuned = self.tune(model, record)
         return tuned, _estimate(tuned, model, record)
 
     def retry(self, model: Model, record: Record, estimate: Estimate) -> Estimate | None:
-        """Try harder on a record whose batched `estimate` failed; `None` if there is no way.
+        """Fit `model` again to a `record` whose batched `estimate` failed; `None` if it cannot.
 
         Internal. A study calls it on the tuned estimator for each failed trial, outside `jit`, in
         float64 and from several threads, so the result must depend on the arguments alone.
@@ -41,7 +41,7 @@ class Estimator(eqx.Module):
         return None
 
     def warnings(self, model: Model, record: Record, estimate: Estimate) -> list[str]:
-        """What a user should know about one finished `estimate`: each cause, with its mend."""
+        """What to know about an `estimate` of `model` from `record`: each cause, with its fix."""
         return []
 
     def settings(self) -> dict[str, bool | int | float | str]:

@@ -33,7 +33,7 @@ def apply_kernels(
     samples: Float[ArrayLike, "*batch samples"],
     stride: int | None = None,
 ) -> Float[Array, "*batch windows kernels"]:
-    """Each kernel's inner product with every window, for windows `stride` samples apart.
+    """The inner product of each of `kernels` with windows of `samples` that are `stride` apart.
 
     The default stride gives disjoint windows, and 1 gives full overlap. Where windows overlap, a
     non-finite sample also makes some windows near its own NaN: fill it and mask the result.

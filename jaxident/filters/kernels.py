@@ -19,9 +19,9 @@ Kernels = Float[np.ndarray, "derivatives window"]
 def paper_kernels(window: int, order: int, weight: Weight | None = None) -> Kernels:
     """The paper's filter for a unit step: row `d` gives derivative `d`, up to `order`.
 
-    Row `d` is the weight times its orthogonal polynomial of degree `d`, scaled to be exact on
-    `t^d`. So row 0 is a weighted mean, which sets this apart from Savitzky–Golay. For samples
-    `step` apart, divide row `d` by `step**d`.
+    Row `d` has `window` entries: `weight`, a function on (0, 1], times its orthogonal polynomial of
+    degree `d`, scaled to be exact on `t^d`. So row 0 is a weighted mean, which sets this apart from
+    Savitzky–Golay. For samples `step` apart, divide row `d` by `step**d`.
     """
     window, order = whole_number("window", window, 1), whole_number("order", order, 0)
     check_long_enough(window, order + 1, f"derivatives of order {order}")
@@ -38,7 +38,8 @@ def polynomial_kernels(
     """Local-polynomial (Savitzky–Golay) filters for a unit step: row `d` gives derivative `d`.
 
     Every row differentiates the one weighted least-squares polynomial of `degree`, at `offset`
-    steps past the window's centre. For samples `step` apart, divide row `d` by `step**d`.
+    steps past the window's centre. `window`, `order` and `weight` are as in `paper_kernels`. For
+    samples `step` apart, divide row `d` by `step**d`.
     """
     window, order = whole_number("window", window, 1), whole_number("order", order, 0)
     degree = whole_number("degree", degree, order, ", the highest derivative")

@@ -33,7 +33,8 @@ class Bootstrap:
 
     `truth` holds the fitted value of each free parameter and derived quantity, from which the
     trials were simulated with the `noise` described. `estimates` and `stderr` hold each trial's,
-    with NaN where its `status` is not 0. The statistics are over the other trials.
+    with NaN where its `status` is not 0. `fit` and `seed` are those it came from. The statistics
+    are over the other trials.
     """
 
     fit: "Fit"

@@ -38,6 +38,12 @@ class Fit:
 
     `outliers` are the samples set aside, each with its `record`, `t`, `output` and `value`.
     `input_noise` is the noise level of each input whose noise widened the errors.
+
+    The rest says how the `model` was fitted: by which `method`, `settings`, `refinement` and
+    `interpolation`, to how many `samples` and `records`, and with which `by` and `sigma`.
+    `degrees_of_freedom` is that of the intervals, and `formulas` gives the derived quantities.
+    `profiles` holds the level and ends that `profile` found, and `evidence` the weights of the
+    terms that `discover` chose.
     """
 
     model: Model

@@ -63,13 +63,16 @@ class Landscape:
     def slice(
         self, name: str, values: ArrayLike, at: Mapping[str, float] | None = None
     ) -> Float[np.ndarray, " values"]:
-        """Along one parameter, with the start held, and the others at `at` or at their best."""
+        """The log-likelihood at `values` of the parameter `name`, with the start held.
+
+        The other parameters are at their best, except those that `at` gives values for.
+        """
         return self.surface({name: values}, at)
 
     def surface(
         self, grid: Mapping[str, ArrayLike], at: Mapping[str, float] | None = None
     ) -> Float[np.ndarray, "*grid"]:
-        """As `slice`, over every combination of the values in `grid`, with an axis for each."""
+        """As `slice` with `at`, over every combination of the values in `grid`: an axis each."""
         points = self._points(grid, at or {})
         flat = points.reshape(-1, points.shape[-1])
         size = int(np.clip(_NUMBERS // self._optimum.path.outputs.size, 1, _LANES))
@@ -78,7 +81,7 @@ class Landscape:
         return np.concatenate(found).reshape(points.shape[:-1])
 
     def profile(self, name: str, values: ArrayLike) -> Float[np.ndarray, " values"]:
-        """Along one parameter, with the others and the start fitted again at each value.
+        """At `values` of the parameter `name`, with the others and the start fitted again.
 
         The values within 1.92 of `peak` form a 95 % interval, which need not be symmetric.
         """

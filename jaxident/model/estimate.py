@@ -10,11 +10,11 @@ from jaxident.numerics.backend import namespace
 
 
 class Estimate(eqx.Module):
-    """Parameters in the model's order, with their covariance and a `Status`.
+    """`params` in the model's order, with their `covariance`, and a `Status` number as `status`.
 
     Under `vmap` every array gains the batch axis. `states` is the fitted trajectory at the samples
-    and `noise` each output's noise deviation, from the methods that estimate them. Under `jit`,
-    fields that the caller does not use cost nothing.
+    and `noise` each output's noise level, from the methods that estimate them. `diagnostics` holds
+    a method's further numbers. Under `jit`, fields that the caller does not use cost nothing.
     """
 
     params: Float[Array, "*batch parameters"]

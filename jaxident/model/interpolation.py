@@ -53,9 +53,10 @@ def interpolate(
     kind: Interpolation = "cubic",
     first: Bool[Any, " samples"] | None = None,
 ) -> Interpolant:
-    """Interpolate each record on its own; `first` is as in `Record`. Cubic is not-a-knot.
+    """A function of time through the sampled `values` of the inputs at `times`.
 
-    NumPy arrays give NumPy arrays, with nothing compiled.
+    `kind` is `"hold"`, `"linear"` or `"cubic"`, a not-a-knot spline. `first` is as in `Record`, and
+    each record is interpolated on its own. NumPy arrays give NumPy arrays, with nothing compiled.
     """
     check_interpolation(kind)
     if kind == "hold" or values.shape[1] == 0:

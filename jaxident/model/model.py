@@ -34,10 +34,11 @@ Names = str | Sequence[str]
 class Model(eqx.Module):
     """Differential equations for some `variables`, of which the `outputs` are measured.
 
-    The state lists each variable with its derivatives below its order: for `x'' = ...; y' = ...`
-    it is `(x, x', y)`. An output is a variable or an observation. A model holds no arrays, so it
-    passes through `jit` and `vmap` freely. Build one with `Model.parse`, `Model.from_functions`
-    or `Model.from_features`.
+    The state lists each variable with its derivatives below its order: for `x'' = ...; y' = ...` it
+    is `(x, x', y)`. An output is a variable or an observation. `orders` gives each variable's
+    order, `parameters` and `inputs` are names, and `dynamics` is internal. A model holds no arrays,
+    so it passes through `jit` and `vmap` freely. Build one with `Model.parse`,
+    `Model.from_functions` or `Model.from_features`.
     """
 
     outputs: tuple[str, ...] = eqx.field(static=True)
@@ -137,7 +138,7 @@ class Model(eqx.Module):
         return Model(outputs, orders, names, inputs, outputs, terms)
 
     def measuring(self, measured: Names | None) -> "Model":
-        """The same model with other outputs, each a variable or an observation."""
+        """The same model with the outputs `measured`, each a variable or an observation."""
         if measured is None:
             return self
         if not isinstance(measured, str | list | tuple) or not measured:
@@ -203,6 +204,7 @@ class Model(eqx.Module):
         return self._beyond_linear() is None
 
     def require_linear(self, what: str) -> None:
+        """Raise an error that names `what` needs a linear model, if this is not one."""
         if reason := self._beyond_linear():
             raise InputError(
                 f"{what} needs equations that are linear in their parameters, with every state "
@@ -211,7 +213,10 @@ class Model(eqx.Module):
             )
 
     def terms(self, state: Any, inputs: Any, t: ArrayLike) -> list[Term]:
-        """`(output, parameter, value)` for each term; a known term has parameter `None`."""
+        """`(output, parameter, value)` for each term, at the `state` and `inputs` of `t`.
+
+        A known term has parameter `None`.
+        """
         if isinstance(self.dynamics, Functions) or (self.equations and not self.equations.terms):
             self.require_linear("A feature matrix")
         assert not isinstance(self.dynamics, Functions)
@@ -232,19 +237,22 @@ class Model(eqx.Module):
         return known, jnp.array(matrix, zero.dtype)
 
     def rates(self, params: Any, state: Any, signals: Any, t: ArrayLike) -> list[Any]:
-        """The derivative of each state, as a list. Text takes arrays of points too."""
+        """The derivative of each entry of `state` under `params` and the `signals` of `t`.
+
+        The result is a list. Text takes arrays of points too.
+        """
         if isinstance(self.dynamics, Text | Functions):
             return self.dynamics.rates(params, state, signals, t)
         return rates_from_terms(self.terms(state, signals, t), self.orders, params, state)
 
     def rounded_rates(self, widths: Any, *point: Any) -> list[Any]:
-        """`rates`, with each jump of a text rounded over its entry of `widths`."""
+        """`rates` at `point`, with each jump of a text rounded over its entry of `widths`."""
         if isinstance(self.dynamics, Text):
             return self.dynamics.rounded(self.dynamics.smooth[0], widths, *point)
         return self.rates(*point)
 
     def switches(self, widths: Any, *point: Any) -> list[Any]:
-        """For each of those jumps, the quantity at whose zero it happens."""
+        """For each jump in `widths`, the quantity at whose zero it happens, at `point`."""
         if isinstance(self.dynamics, Text):
             return self.dynamics.rounded(self.dynamics.smooth[1].values(), widths, *point)
         return []
@@ -263,12 +271,12 @@ class Model(eqx.Module):
     def highest(
         self, params: Params, state: State, inputs: Inputs, t: ArrayLike
     ) -> Float[Array, " variables"]:
-        """Each variable's highest derivative. The arguments are those of `vector_field`."""
+        """Each variable's highest derivative under `params`, at the `state` and `inputs` of `t`."""
         rates = self.rates(params, state, inputs, t)
         return _stacked([rates[end - 1] for end in accumulate(self.orders)], state)
 
     def observations(self, names: tuple[str, ...], *point: Any) -> list[Any]:
-        """The named `observables` at `(params, state, signals, t)`, as a list."""
+        """The observables in `names`, as a list, at a `point` `(params, state, signals, t)`."""
         if isinstance(self.dynamics, Text | Functions):
             return self.dynamics.observe(names, *point)
         return [point[1][self.states.index(name)] for name in names]
@@ -276,18 +284,18 @@ class Model(eqx.Module):
     def observe(
         self, params: Params, state: State, inputs: Inputs, t: ArrayLike
     ) -> Float[Array, " outputs"]:
-        """The outputs. The arguments are those of `vector_field`."""
+        """The outputs under `params`, at the `state` and `inputs` of time `t`."""
         return _stacked(self.observations(self.outputs, params, state, inputs, t), state)
 
     def initial_state(self, params: Any, state: Any, signals: Any, t: ArrayLike) -> list[Any]:
-        """The entries of `state`, with the initial conditions in place of those that have one."""
+        """`state`, with the initial conditions that `params` and the `signals` of `t` give."""
         given = {}
         if isinstance(self.dynamics, Text | Functions):
             given = self.dynamics.initial(params, state, signals, t)
         return [given.get(index, state[index]) for index in range(sum(self.orders))]
 
     def delays(self, params: Any) -> list[Any]:
-        """The delay of each of the `signals`."""
+        """The delay of each of the `signals` under `params`."""
         values = {Name(name): params[i] for i, name in enumerate(self.parameters)}
         return evaluate_all((signal.delay for signal in self.signals), values)
 
@@ -315,7 +323,7 @@ class Model(eqx.Module):
         return [f"{to_text(name)} = {right}" for name in map(Name, self.variables, self.orders)]
 
     def line_of(self, name: str) -> str:
-        """The statement that gives a variable or an observation, for messages."""
+        """The statement that gives the variable or observation `name`, for messages."""
         if self.equations is None:
             return name
         lines = [each.line for each in self.equations.statements if each.kind == "equation"]

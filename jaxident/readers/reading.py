@@ -42,15 +42,15 @@ class Options(TypedDict, total=False):
 
 
 def read(path: File, columns: Columns = None, **options: Unpack[Options]) -> Table:
-    """One record from text, a workbook, or a NumPy, MATLAB, Parquet, TDMS or WAV file.
+    """The record at `path`: text, a workbook, or a NumPy, MATLAB, Parquet, TDMS or WAV file.
 
     `columns` maps each signal to a column's name, its number from 1, or a formula of columns:
     `{"x": "CH2"}`. A list of names finds each under its own name, and the default is every
     column of numbers. Print the result to see what was read.
 
-    The time is the column `time`, or counts in steps of `dt` from 0; by default it is found in
-    the file. `start` and `stop` keep a range of it. It stays in the file's unit unless
-    `time_unit` names another.
+    The rest are `options`. The time is the column `time`, or counts in steps of `dt` from 0; by
+    default it is found in the file. `start` and `stop` keep a range of it. It stays in the file's
+    unit unless `time_unit` names another.
 
     The form of the file is detected, and where it is ambiguous an `InputError` names the option
     that settles it: `separator`, `decimal`, `encoding`, `header` (its line, or 0 for none),
@@ -71,7 +71,7 @@ def read(path: File, columns: Columns = None, **options: Unpack[Options]) -> Tab
 def read_records(
     paths: File | Sequence[File], columns: Columns = None, **options: Unpack[Options]
 ) -> list[Table]:
-    """Every record in one or more files, with the options of `read`.
+    """Every record in one or more `paths`, with the `columns` and `options` of `read`.
 
     A file holds several if it has MATLAB cells or runs side by side, or repeats its header and
     starts its time again. A `*` in a column's name gives one for each column that it fits.

@@ -27,7 +27,7 @@ Histogram = tuple[np.ndarray, np.ndarray]
 
 
 def save_study_figures(result: StudyResult, folder: str | os.PathLike[str]) -> list[Path]:
-    """Write each parameter's sampling distribution and, if samples vary, the error against them."""
+    """Draw into `folder` the sampling distributions of `result`, and its error against samples."""
     distribution, rate = FIGURES
     figures = enumerate(sampling_distributions(result), 1)
     named = {distribution.format(number): figure for number, figure in figures}

@@ -78,7 +78,10 @@ class Noise:
     def scale(
         self, model: Model, times: np.ndarray, outputs: Float[np.ndarray, "samples outputs"]
     ) -> Float[np.ndarray, "#samples outputs"]:
-        """What multiplies the sampler's draws: for a built-in law, the deviation."""
+        """What multiplies the draws for the true `outputs` of `model` at `times`.
+
+        For a built-in distribution, that is the standard deviation.
+        """
         kind, level = self.level
         by_output = level if isinstance(level, Mapping) else [level] * len(model.outputs)
         scale = np.array([named_numbers(f"noise {kind} of output", by_output, model.outputs)])

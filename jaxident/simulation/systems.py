@@ -20,7 +20,7 @@ _ROUNDING = 1e-5
 
 @dataclass(frozen=True, init=False)
 class System:
-    """A model with its true `params`, its `start` at time 0 and the `duration` observed.
+    """A `model` with its true `params`, its `start` at time 0 and the `duration` observed.
 
     `params` and `start` go by name or in the model's order. `start` lists every state, and must
     agree with the model's initial conditions. `inputs` gives each input as a formula of `t`, such
@@ -63,17 +63,17 @@ class System:
 
     @staticmethod
     def named(name: str) -> "System":
-        """A built-in: `van-der-pol` (the paper's), `duffing`, `pendulum`, `jerk` or `lorenz`."""
+        """The built-in of this `name`: `van-der-pol`, `duffing`, `pendulum`, `jerk` or `lorenz`."""
         if not isinstance(name, str) or name not in BUILT_IN:
             raise unknown_name("system", name, BUILT_IN)
         return BUILT_IN[name]
 
     def times(self, samples: int) -> Float[np.ndarray, " samples"]:
-        """The paper's grid: evenly spaced, from one step after the start to `duration`."""
+        """So many `samples`, evenly spaced from one step after the start to `duration`."""
         return np.arange(1, samples + 1) / samples * self.duration
 
     def input_at(self, t: ArrayLike) -> Float[Array, "*times inputs"]:
-        """The inputs at one time or an array of times."""
+        """The inputs at `t`: one time, or an array of times."""
         t = jnp.asarray(t)
         columns = [jnp.broadcast_to(formula({"t": t}), t.shape) for formula in self.inputs]
         return jnp.stack(columns, -1).astype(t.dtype) if columns else t[..., None][..., :0]

@@ -26,7 +26,10 @@ _STATUS_NAMES = [*(status.name.lower() for status in Status), "other"]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StudyResult:
-    """The `summary` and every trial of a study. Printing it gives a table."""
+    """The `summary` and every trial of a study. Printing it gives a table.
+
+    `trials` is the count in each cell. `header`, which labels the cells, is internal.
+    """
 
     trials: int
     header: Header

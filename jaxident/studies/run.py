@@ -38,7 +38,7 @@ def run_study(
     cache: Location | None = None,
     progress: bool = True,
 ) -> StudyResult:
-    """Run a `Study`, a named study such as `"van-der-pol"`, or a TOML file.
+    """Run `study`: a `Study`, a name such as `"van-der-pol"`, or a TOML file.
 
     `trials`, `seed`, `sampling` and `precision` replace the study's own. With `out`, trials are
     stored in that folder as they finish, and the same call resumes or extends the run. Otherwise

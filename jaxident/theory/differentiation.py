@@ -63,7 +63,7 @@ class DerivativeBounds:
 
 
 def filter_constants(window: int, order: int, weight: Weight | None = None) -> FilterConstants:
-    """The constants of the paper's filter, for derivatives 0 to `order`."""
+    """The paper's filter constants with `window` and `weight`, for derivatives 0 to `order`."""
     kernels = paper_kernels(window, order, weight)
     scales = np.array([float(window) ** d / factorial(d) for d in range(order + 1)])
     shapes = kernels * scales[:, None]  # weight * polynomial / (window * h)
@@ -84,8 +84,9 @@ def derivative_bounds(
     """Bias, variance and mean squared error of the filter on `system.times(samples)`.
 
     `noise` is a `Noise`, or the deviation of any zero-mean, uncorrelated noise. `window` defaults
-    to `window_schedule`, and windows are disjoint unless `stride` is given.
-    Raises `FitError` if the trajectory lacks the bounded derivative that the bias bound needs.
+    to `window_schedule`, and windows are disjoint unless `stride` is given. `weight` is that of
+    `PlugIn`. Raises `FitError` if the trajectory lacks the bounded derivative that the bias bound
+    needs.
     """
     system = checks.linear_system(system)
     samples = checks.sample_count(system, samples)
@@ -114,10 +115,11 @@ def derivative_bounds(
 def window_schedule(
     system: System | str, samples: int, noise: NoiseLike, *, weight: Weight | None = None
 ) -> int:
-    """The paper's window N for this many samples. It proves the rate; it is no way to tune.
+    """The paper's window N for so many `samples`. It proves the rate; it is no way to tune.
 
     The formula's constants depend on the window, so it is iterated. The result is long enough for
     the highest derivative, and where it can be, short enough for a row for each parameter.
+    `system`, `noise` and `weight` are as in `derivative_bounds`.
     """
     system = checks.linear_system(system)
     shortest = max(system.model.orders) + 1

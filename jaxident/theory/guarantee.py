@@ -22,9 +22,10 @@ from jaxident.theory.trajectory import Vector
 class Guarantee:
     """What the theorem says about one setting of `PlugIn`.
 
-    `failed` gives the reason for each hypothesis that fails. If there is one, `bound` is `None`
-    and `terms` and `moments` are empty. Otherwise `bound` is the sum of `terms`, and `moments`
-    holds the lemmas' bounds behind them. The other fields are `None` where they were not reached.
+    `failed` gives the reason for each hypothesis that fails. If there is one, `bound` is `None` and
+    `terms` and `moments` are empty. Otherwise `bound` is the sum of `terms`, and `moments` holds
+    the lemmas' bounds behind them. `window`, `ridge` and `holder` are those used, and `sigma_min`
+    is the true features' least singular value; each is `None` where they were not reached.
     """
 
     failed: dict[str, str]
@@ -52,7 +53,10 @@ class Guarantee:
 
 
 def proved_rate(order: int, exponent: float = 1.0) -> float:
-    """The log-log slope of the bound against the sample count, under the paper's schedules."""
+    """The log-log slope of the bound against the sample count, under the paper's schedules.
+
+    `order` is the model's, and `exponent` that of its Hölder condition.
+    """
     return -checks.exponent(exponent) / (2 * whole_number("order", order, 1) + 3)
 
 
@@ -66,9 +70,10 @@ def ridge_schedule(
     stride: int | None = None,
     weight: Weight | None = None,
 ) -> float:
-    """The paper's ridge lambda* for this many samples. It proves the rate; it is no way to tune.
+    """The paper's ridge lambda* for so many `samples`. It proves the rate; it is no way to tune.
 
     It is the bound on the noise in the feature matrix, and can far exceed the matrix itself.
+    `system`, `noise`, `holder`, `window`, `stride` and `weight` are as in `first_moment_bound`.
     """
     system = checks.linear_system(system)
     holder = _as_holder(holder).estimated(system)
@@ -89,9 +94,9 @@ def first_moment_bound(
 ) -> Guarantee:
     """The guarantee for `PlugIn(window, ridge, stride, weight)` on `system.times(samples)`.
 
-    `window` and `ridge` default to the paper's schedules. `noise` is a `Noise`, or the deviation
-    of noise that you vouch has zero mean and no correlation. A Hölder constant on a region serves
-    only with a bounded `Noise`: uniform or atomic.
+    `window` and `ridge` default to the paper's schedules. `noise` is a `Noise`, or the deviation of
+    noise that you vouch has zero mean and no correlation. `holder` is the features' Hölder
+    condition. A constant on a region serves only with a bounded `Noise`: uniform or atomic.
     """
     system = checks.linear_system(system)
     samples = checks.sample_count(system, samples)

@@ -56,7 +56,7 @@ class Holder:
     def estimated(self, system: System | str) -> "Holder":
         """A copy whose constant, if left out, is the largest ratio found on the region, plus 1 %.
 
-        Raises `FitError` if the features have no constant there for this exponent.
+        Raises `FitError` if the features of `system` have no constant there for this exponent.
         """
         if self.constant is not None:
             return self

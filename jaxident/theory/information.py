@@ -32,8 +32,9 @@ def fisher_information(
 ) -> Float[np.ndarray, "unknowns unknowns"]:
     """The information on the parameters, followed by the start unless it is known.
 
-    A state with an initial condition is left out. Arguments are those of `cramer_rao`. Use that
-    function rather than invert this matrix, which has lost half the digits.
+    A state with an initial condition is left out. `system`, `times`, `noise` and `start_known` are
+    as in `cramer_rao`. Use that function rather than invert this matrix, which has lost half the
+    digits.
     """
     system, followed = checks.as_system(system), False
     kept = slice(len(system.params) if start_known else None)
@@ -56,12 +57,11 @@ def cramer_rao(
 ) -> Float[np.ndarray, "parameters parameters"]:
     """The least covariance that an unbiased estimator of the parameters can have.
 
-    `times` count from the system's start and may be uneven. `noise` is a Gaussian `Noise` or the
-    standard deviation: one number, one for each output, or an array `[samples, outputs]` with NaN
-    where a sample is missing. A long chaotic trajectory depends on the solver, so say which one
-    is meant: `along` is its states at `times`. The start of each state without an initial
-    condition is unknown too, unless `start_known`. Raises `FitError` rather than give a
-    doubtful value.
+    `times` count from the start of `system`, and may be uneven. `noise` is a Gaussian `Noise` or
+    the standard deviation: one number, one for each output, or an array `[samples, outputs]` with
+    NaN where a sample is missing. A long chaotic trajectory depends on the solver, so say which one
+    is meant: `along` is its states at `times`. The start of each state without an initial condition
+    is unknown too, unless `start_known`. Raises `FitError` rather than give a doubtful value.
     """
     system, last = checks.as_system(system), None
     count = len(system.params)

@@ -22,14 +22,20 @@ class HeadBodyTail(NamedTuple):
 
 
 def pseudoinverse_bound(sigma_min: float, ridge: float, delta: Any) -> Float[np.ndarray, "..."]:
-    """A bound on |S| for each perturbation norm in `delta`."""
+    """A bound on |S| for each perturbation norm in `delta`.
+
+    `sigma_min` is the true matrix's least singular value, and `ridge` the paper's lambda.
+    """
     sigma_min, ridge = checks.positive("sigma_min", sigma_min), checks.positive("ridge", ridge)
     delta = _norms(delta)
     return 2 * (ridge + delta) / (sigma_min * (ridge + np.maximum(sigma_min - delta, 0)))
 
 
 def head_body_tail(sigma_min: float, ridge: float, delta: Any) -> HeadBodyTail:
-    """A bound on E|S| when the perturbation's norm takes each value in `delta` equally often."""
+    """A bound on E|S| when the perturbation's norm takes each value in `delta` equally often.
+
+    `sigma_min` is the true matrix's least singular value, and `ridge` the paper's lambda.
+    """
     sigma_min, ridge = checks.positive("sigma_min", sigma_min), checks.positive("ridge", ridge)
     if ridge >= sigma_min:
         raise InputError(

@@ -47,7 +47,8 @@ class BiasCorrected(_PolynomialMethod):
     """`LocalPolynomial`, with the noise's share taken out of the normal equations.
 
     The correction (Kuang & Lin, arXiv:2504.05525) is exact to second order in white noise of any
-    law. Choose it when noise is large and white; it is as good as the noise level is.
+    distribution. Choose it when noise is large and white; it is as good as the `noise` level is.
+    `window`, `degree`, `stride`, `weight` and `taper` are as in `LocalPolynomial`.
     """
 
     name: ClassVar[str] = "bias-corrected"
@@ -59,10 +60,11 @@ class BiasCorrected(_PolynomialMethod):
 class Instrumental(_PolynomialMethod):
     """Even and odd samples are filtered apart, and each half instruments the other.
 
-    This (Kuang & Lin, arXiv:2511.09024) needs no noise level, and also removes the bias from
-    noisy inputs. `window` counts both halves. Instruments are shrunk to at most `bound` times a
-    typical row's length. Singular values of the cross moments are raised to `floor`, on a scale
-    where noiseless features give 1. The other settings are those of `LocalPolynomial`.
+    This (Kuang & Lin, arXiv:2511.09024) needs no noise level, and also removes the bias from noisy
+    inputs. `window` counts both halves. Instruments are shrunk to at most `bound` times a typical
+    row's length. Singular values of the cross moments are raised to `floor`, on a scale where
+    noiseless features give 1. `degree`, `stride`, `weight`, `taper` and `noise` are as in
+    `LocalPolynomial`.
     """
 
     name: ClassVar[str] = "instrumental"

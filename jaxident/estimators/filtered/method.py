@@ -68,7 +68,7 @@ class FilterMethod(Estimator):
 
     @abc.abstractmethod
     def design(self, model: Model) -> Design:
-        """The filter's settings, with `None` for those left open."""
+        """The filter's settings for `model`, with `None` for those left open."""
 
     @abc.abstractmethod
     def rule(self) -> Rule: ...

@@ -34,7 +34,7 @@ class PlugIn(FilterMethod):
         check_number("ridge", self.ridge, zero=True)
 
     def kernels(self, model: Model) -> Float[np.ndarray, "derivatives window"]:
-        """The filter for a unit step, up to the model's highest order."""
+        """The filter for a unit step, up to the highest order of `model`."""
         if self.window is None:
             raise InputError("The window is left open. Give one, or call tune first.")
         return paper_kernels(self.window, max(model.orders), self.weight)

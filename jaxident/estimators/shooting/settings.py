@@ -101,7 +101,7 @@ class Refinement:
         return hash((self.likelihood, self.shooting, self.tolerance))
 
     def check_names(self, model: Model, parameters: Sequence[str] = ()) -> None:
-        """`parameters` are further names, those of values that each record has its own of."""
+        """Each name must be one of `model`, or of `parameters`: the values of single records."""
         known = list(dict.fromkeys([*model.parameters, *parameters]))
         for option in ("priors", "bounds", "fixed"):
             for name in getattr(self, option):
@@ -123,7 +123,7 @@ class Refinement:
             )
 
     def table(self, model: Model, labels: Sequence[str], each: Sequence[str] = ()) -> Table:
-        """For records with these `labels`, which have their own values of those named in `each`."""
+        """For `model`, and records with these `labels` and their own values of those in `each`."""
         self.check_names(model, [f"{name}[{label}]" for name in each for label in labels])
         states = len(model.states)
 
@@ -159,7 +159,7 @@ class Refinement:
         return table.holding(~np.isnan(fixed), fixed)
 
     def known_starts(self, model: Model, records: int) -> Float[np.ndarray, "records states"]:
-        """NaN where the state is not declared known."""
+        """The start of `model` in each of so many `records`, with NaN where it is not known."""
         starts = cast(Sequence[Mapping[str, float]], self.start) or [{}] * records
         if len(starts) != records:
             raise InputError(

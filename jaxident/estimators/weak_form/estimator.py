@@ -75,7 +75,7 @@ class WeakForm(Estimator):
         check_interpolation(self.interpolation)
 
     def estimate(self, model: Model, record: Record) -> Estimate:
-        """Untuned, this asks the host for each record's windows: `tune` first for a large batch."""
+        """Fit `model` to `record`. Untuned, this asks the host for windows: `tune` for a batch."""
         model.require_linear("The weak form")
         if self._pilot is not None and self._pilot.samples != record.samples:
             raise InputError(

@@ -29,7 +29,7 @@ def study_names() -> list[str]:
 
 
 def read_study(source: str | os.PathLike[str]) -> Study:
-    """The study in a TOML file, or the named study, such as `"van-der-pol"`."""
+    """The study in `source`: a TOML file, or a name such as `"van-der-pol"`."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"Give a Study, a study's name or a TOML file, not {repr(source)[:80]}.")
     named = isinstance(source, str) and source in study_names()
