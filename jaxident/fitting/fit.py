@@ -24,6 +24,7 @@ from jaxident.fitting.options import (
 from jaxident.fitting.result import Fit
 from jaxident.fitting.solution import Recipe
 from jaxident.inference.residuals import check_residuals
+from jaxident.likelihood.caveats import caveats
 from jaxident.likelihood.maximum import searches
 from jaxident.model import Estimate, Model, Status
 from jaxident.model.columns import Sigma, to_samples
@@ -128,8 +129,8 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
     kind, settings = task.refinement.interpolation, solution.settings
     if interpolates:
         settings = settings | {"interpolation": kind}
-    if (found := solution.maximum) is not None:
-        extras = {"untidy": found.untidy, "alternatives": found.alternatives}
+    found, unsaid = solution.maximum, caveats(solution.maximum, names)
+    more = [*more, *unsaid.warnings]
     if solution.fitted is not None and np.isfinite(estimate.params).all():
         freedom = float(estimate.diagnostics.get("degrees_of_freedom", np.inf))
         checked = check_residuals(solution.fitted, np.asarray(estimate.covariance), freedom)
@@ -158,7 +159,7 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
         result.covariance[index, index] = np.inf
     if not (result.ok or more):
         more = [f"The fit failed: {Status(int(estimate.status)).message}."]
-    if not extras.get("untidy"):
+    if not unsaid.untidy:
         more += entangled_warning(
             names, np.asarray(estimate.params), np.asarray(estimate.covariance)
         )
@@ -171,6 +172,8 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
         refinement=dataclasses.replace(request.refinement, interpolation=kind)
         if refines or found
         else None,
+        untidy=unsaid.untidy,
+        alternatives=unsaid.alternatives,
         outliers=tuple(set_aside),
         by=by,
         sigma=dict(sigma or {}),

@@ -5,11 +5,12 @@ Nonlinear Regression Analysis, 1988, chapter 6). Where the likelihood is quadrat
 distance in standard errors.
 """
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxident.estimators.shooting.covariance import listed
 from jaxident.estimators.shooting.gauss_newton import (
@@ -23,9 +24,9 @@ from jaxident.estimators.shooting.gauss_newton import (
 from jaxident.estimators.shooting.solve import Optimum
 from jaxident.estimators.shooting.step import moved_to
 from jaxident.inference.identifiability import Identified
+from jaxident.integrate.accuracy import coarser
 from jaxident.numerics.backend import choose
 from jaxident.progress import progress
-from jaxident.text import listing
 
 _NUMBERS = 20_000_000  # of sensitivities, in the lanes that run at once
 # Standard errors are checked this many of them away, where the statistic must lie in this range:
@@ -33,7 +34,7 @@ _NUMBERS = 20_000_000  # of sensitivities, in the lanes that run at once
 _PROBE, _TIDY = 3.0, (1.9, 7.0)
 # A parameter known to this share of its value leaves the model little room to bend.
 _PRECISE = 0.05
-_MOST_CHECKED = 12
+_MOST_CHECKED, _PROBE_FUEL, _LEAST_FUEL = 12, 2, 100
 _ROUNDS, _ACCURACY = 25, 0.005  # of the search for an interval's end, and in its statistic
 _FLAT = 14.0  # e-folds: a profile that has not risen by a millionfold change is open
 
@@ -98,38 +99,32 @@ def statistic(optimum: Optimum, found: Outcome) -> Float[np.ndarray, " lanes"]:
     return np.sqrt(2 * rise if noise.known.all() else freedom * np.expm1(2 * rise / freedom))
 
 
-def untidy(
-    optimum: Optimum, identified: Identified, names: Sequence[str]
-) -> tuple[list[str], list[str]]:
-    """The parameters whose likelihood is far from quadratic, and the warnings that say so."""
+@np.errstate(all="ignore")
+def bent(optimum: Optimum, identified: Identified) -> Bool[np.ndarray, " listed"]:
+    """The parameters whose likelihood is far from quadratic."""
     problem, params = optimum.problem, listed(optimum.problem, optimum.point.values)
-    stderr = np.sqrt(np.diagonal(identified.covariance)) * inflation(problem, optimum.local)
-    with np.errstate(all="ignore"):
-        looseness = np.where(identified.undetermined, 0, np.nan_to_num(stderr / np.abs(params)))
+    plain = np.sqrt(np.diagonal(identified.covariance))
+    stderr, found = plain * inflation(problem, optimum.local), np.zeros(len(params), bool)
+    looseness = np.where(identified.undetermined, 0, np.nan_to_num(stderr / np.abs(params)))
     order = np.argsort(-looseness)[:_MOST_CHECKED]
     if not len(order := order[looseness[order] > _PRECISE]):
-        return [], []
+        return found
     chosen, sides = np.repeat(order, 2), np.tile([-1, 1], len(order))
-    low, high = (
-        listed(problem, limit)[chosen] for limit in (problem.table.low, problem.table.high)
-    )
+    low, high = listed(problem, np.stack([problem.table.low, problem.table.high]))[:, chosen]
     targets = np.clip(params[chosen] + _PROBE * sides * stderr[chosen], low, high)
-    plain = np.sqrt(np.diagonal(identified.covariance))[chosen]
-    distance = np.abs(targets - params[chosen]) / plain
+    distance = np.abs(targets - params[chosen]) / plain[chosen]
+    # A probe that needs far more steps than the fit has left the quadratic region anyway.
+    fuel = _PROBE_FUEL * float(optimum.path.steps.max()) + _LEAST_FUEL
+    solver = coarser(dataclasses.replace(problem.solver, fuel=fuel))
+    rough = optimum._replace(problem=problem.replace(solver=solver))
     with progress("checking the intervals"):
-        rise = statistic(optimum, refit(optimum, identified, chosen, targets, iterations=15))
+        rise = statistic(optimum, refit(rough, identified, chosen, targets, iterations=15))
     # Where a bound is near, the profile is judged as far as that.
     ratio = _PROBE * rise / np.maximum(distance, 1e-300)
-    bent = (distance > 0.5) & ~((_TIDY[0] < ratio) & (ratio < _TIDY[1]))
-    bent |= (distance < 1.96) & ((targets == low) | (targets == high))
-    found = [names[index] for index in sorted(set(chosen[bent].tolist()))]
-    if not found:
-        return [], []
-    return found, [
-        f"The likelihood is far from quadratic in {listing(found)}, or the data bound "
-        f"{'it' if len(found) == 1 else 'them'} on one side only, so a standard error does not "
-        "give the interval. Use the profile likelihood: fit.profile(data), or --profile."
-    ]
+    strays = (distance > 0.5) & ~((_TIDY[0] < ratio) & (ratio < _TIDY[1]))
+    strays |= (distance < 1.96) & ((targets == low) | (targets == high))
+    found[chosen[strays]] = True
+    return found
 
 
 @np.errstate(all="ignore")

@@ -71,6 +71,12 @@ def finer(solver: Solver, run: Run) -> tuple[Solver, Path] | None:
     return None if _is_dry(closer, path) else (closer, path)
 
 
+def coarser(solver: Solver) -> Solver:
+    """With the tolerance that `finer` began with, and so found to be enough."""
+    factor = _NARROWER if solver.widths.size else TIGHTER
+    return dataclasses.replace(solver, tolerance=solver.tolerance * factor)
+
+
 def refinements(
     model: Model, run: Run, tolerance: float = TOLERANCE, *, stiff: bool = False
 ) -> Iterator[Path]:

@@ -171,7 +171,8 @@ def advance(
     ) -> tuple[Position, Array, Knots]:
         position, place, knots = carried
         begin, end = lanes.times[index], lanes.times[index + 1]
-        running = (end > begin) & jnp.isfinite(position.bundle[0].sum(axis=0) + delays[0].sum(0))
+        total = position.bundle[0].sum(0) + lanes.params.sum(0) + delays[0].sum(0)
+        running = (end > begin) & jnp.isfinite(total)
         drift = jnp.zeros((unknowns, *width), dtype)
         position, place, *_ = jax.lax.while_loop(
             lambda at: at.running.any(),

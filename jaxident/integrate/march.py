@@ -116,13 +116,17 @@ def _in_groups(
         size = _FEWEST_PIECES * 4 ** math.ceil(max(math.log(len(pieces) / _FEWEST_PIECES, 4), 0))
         pieces = np.pad(pieces, [(0, size - len(pieces)), (0, 0)])
         pieces = jax.device_put(pieces)
-    program, final = _program(model, stiff), Position(*map(np.empty_like, position))
+    program, final = _program(model, stiff), Position(*map(np.array, position))
     outputs = np.empty((count, rows, len(model.outputs), intervals))
     values = np.empty((count, states + len(lanes.widths), intervals))
     knots = Knots(outputs.transpose(3, 1, 2, 0), values.transpose(2, 1, 0))
+    idle = np.isnan(lanes.params).any(axis=0)
+    outputs[idle] = values[idle] = final.bundle[..., idle] = np.nan
 
-    for first in range(0, count, width):
-        used, chosen = min(width, count - first), np.minimum(first + np.arange(width), count - 1)
+    wanted = np.flatnonzero(~idle)
+    for first in range(0, len(wanted), width):
+        used = wanted[first : first + width]
+        chosen = used[np.minimum(np.arange(width), len(used) - 1)]
         group = Lanes(*(part[..., chosen] for part in lanes))
         at = Position(*(part[..., chosen] for part in position))
         for done in range(0, intervals, length):
@@ -131,11 +135,9 @@ def _in_groups(
             part = group._replace(times=times, fresh=group.fresh & (done == 0))
             at, found = program(part, at, pieces, np.int32(crossed))
             for whole, piece in zip(knots, map(np.asarray, found), strict=True):
-                whole[done : done + crossed, ..., first : first + used] = piece[
-                    :crossed, ..., :used
-                ]
+                whole[done : done + crossed, ..., used] = piece[:crossed, ..., : len(used)]
         for whole, piece in zip(final, map(np.asarray, at), strict=True):
-            whole[..., first : first + used] = piece[..., :used]
+            whole[..., used] = piece[..., : len(used)]
     return final, knots
 
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator, WeakForm
@@ -13,11 +12,9 @@ from jaxident.estimators.shooting.settings import Refinement
 from jaxident.estimators.shooting.solve import STEP_ERROR, Optimum, Start, settle
 from jaxident.estimators.shooting.task import Task
 from jaxident.inference.identifiability import Identified, identify
-from jaxident.inference.profiles import untidy
 from jaxident.model import Estimate, Model, Record, Status
 from jaxident.progress import progress
 from jaxident.search.search import AS_GOOD, Found, search
-from jaxident.text import listing
 
 Settings = dict[str, bool | int | float | str]
 
@@ -29,22 +26,16 @@ _FIXES = {
     Status.NOT_CONVERGED: "Check that the model fits, give a guess, or fit a shorter stretch.",
     Status.UNRESOLVED: "Replace any jump in the equation by a steep tanh.",
 }
-_DISTINCT = 4  # standard errors between two optima
 
 
 class Maximum(NamedTuple):
-    """`untidy` names the parameters whose interval is not their estimate plus or minus a margin.
-
-    `alternatives` are other optima that fit as well. `identified` is `None` after a failure.
-    """
+    """`identified` is `None` after a failure, and `found` where there was no search."""
 
     optimum: Optimum
     identified: Identified | None
     estimate: Estimate
     settings: Settings
     warnings: list[str]
-    untidy: tuple[str, ...] = ()
-    alternatives: tuple[dict[str, float], ...] = ()
     found: Found | None = None
 
 
@@ -107,7 +98,7 @@ def conclude(task: Task, optimum: Optimum, found: Found | None, names: Sequence[
     if optimum.status != Status.OK:
         unknown = np.full((len(names),) * 2, np.nan)
         estimate = Estimate(params, unknown, np.int32(optimum.status))
-        return Maximum(optimum, None, estimate, settings, [failure(optimum.status)], found=found)
+        return Maximum(optimum, None, estimate, settings, [failure(optimum.status)], found)
 
     identified = identify(optimum, names)
     covariance, warnings = identified.covariance, list(identified.warnings)
@@ -119,12 +110,6 @@ def conclude(task: Task, optimum: Optimum, found: Found | None, names: Sequence[
             "standard errors, and the errors shown include that. A jump in the equation is the "
             "usual cause."
         )
-    resting, more = _on_bounds(optimum, identified, names)
-    bent, alternatives = [], []
-    if found is not None:
-        bent, curved = untidy(optimum, identified, names)
-        alternatives = _alternatives(found, identified, names, bent)
-        more += curved + _search_warnings(found, alternatives)
     lost = identified.undetermined
     covariance = np.where(
         lost[:, None] | lost[None], np.diag(np.where(lost, np.inf, 0)), covariance
@@ -144,17 +129,7 @@ def conclude(task: Task, optimum: Optimum, found: Found | None, names: Sequence[
     settings |= {"iterations": optimum.iterations, "log_likelihood": diagnostics["log_likelihood"]}
     status = np.int32(Status.SINGULAR if lost.any() else Status.OK)
     estimate = Estimate(params, covariance, status, optimum.states, noise, diagnostics)
-    flagged = tuple(name for name in names if name in bent or name in resting)
-    return Maximum(
-        optimum,
-        identified,
-        estimate,
-        settings,
-        warnings + more,
-        flagged,
-        tuple(alternatives),
-        found,
-    )
+    return Maximum(optimum, identified, estimate, settings, warnings, found)
 
 
 def failure(status: Status) -> str:
@@ -176,75 +151,3 @@ def describe(refinement: Refinement, optimum: Optimum | None = None) -> Settings
         if optimum.problem.solver.stiff:
             settings["solver"] = "stiff"
     return settings
-
-
-def _on_bounds(
-    optimum: Optimum, identified: Identified, names: Sequence[str]
-) -> tuple[list[str], list[str]]:
-    table = optimum.problem.table
-    params, low, high = (
-        listed(optimum.problem, each) for each in (optimum.point.values, table.low, table.high)
-    )
-    room = np.minimum(params - low, high - params)
-    resting = (low < high) & (
-        room
-        <= 1e-6
-        * np.minimum(np.sqrt(np.diagonal(identified.covariance)), np.abs(params) + (params == 0))
-    )
-    return [names[i] for i in np.flatnonzero(resting)], [
-        f"{names[i]} rests on its bound, {params[i]:g}. The data pull it further, so the "
-        "intervals are only rough. Widen the bound, or fix the parameter there."
-        for i in np.flatnonzero(resting)
-    ]
-
-
-def _alternatives(
-    found: Found, identified: Identified, names: Sequence[str], untidy: Sequence[str]
-) -> list[dict[str, float]]:
-    """Other optima that fit as well, and that no interval of the best would hold."""
-    stderr = np.sqrt(np.diagonal(identified.covariance))
-    judged = ~identified.undetermined & (stderr > 0)
-    loose = np.isin(names, untidy)
-    kept: list[Float[np.ndarray, " listed"]] = [listed(found.best.problem, found.best.point.values)]
-    for other in found.others:
-        params = listed(other.problem, other.point.values)
-        # A bent profile may reach far, so there only an exact tie with a turned sign is news.
-        tie = abs(other.loss - found.best.loss) < 1e-3
-        distinct = (
-            (
-                (np.abs(params - each) > _DISTINCT * stderr)
-                & judged
-                & (~loose | (tie & (params * each < 0)))
-            ).any()
-            for each in kept
-        )
-        if other.status == Status.OK and other.loss < found.best.loss + AS_GOOD and all(distinct):
-            kept.append(params)
-    return [dict(zip(names, params.tolist(), strict=True)) for params in kept[1:]]
-
-
-def _search_warnings(found: Found, alternatives: Sequence[dict[str, float]]) -> list[str]:
-    warnings, best = [], listed(found.best.problem, found.best.point.values)
-    if alternatives:
-        shown = [
-            ", ".join(
-                [
-                    f"{name} = {value:.4g}"
-                    for (name, value), own in zip(other.items(), best, strict=True)
-                    if abs(value - own) > 1e-3 * abs(own)
-                ][:8]
-            )
-            for other in alternatives
-        ]
-        warnings.append(
-            f"{'Another optimum fits' if len(shown) == 1 else 'Other optima fit'} the data as "
-            f"well: {listing([f'({text})' for text in shown])}. The data cannot choose, and the "
-            "intervals are for the one shown. Give bounds or a guess to choose."
-        )
-    if not found.certain:
-        warnings.append(
-            f"This may not be the global optimum: the search used its budget of {found.tried} "
-            f"starts, and {found.agreed} reached this fit. Raise the budget, or give a guess or "
-            "bounds."
-        )
-    return warnings

@@ -24,6 +24,8 @@ NEAR, _SMALL_CHANGE = 0.5, 0.1
 # In logarithmic steps that is the end of a curved valley or an asymptote, where the quadratic
 # model goes on promising up to this distance.
 _PATIENCE, _VALLEY = 12, 3.0
+# There, large residuals also make it creep, so the gain asked for grows after this many.
+_CREEPING = 15
 # A long step along a curved valley lands on its wall. So before it gives the step up, the search
 # tries to come straight back down, with damping this many times the valley's own curvature.
 _DETOURS, _ACROSS = 1, 30.0
@@ -110,15 +112,18 @@ def descend(problem: Problem, begin: Outcome, settings: Settings, wanted: Any = 
     detours = 0 if settings.propose else _DETOURS + problem.segments.chained
 
     def iterate(loop: _Loop) -> _Loop:
-        before, here = loop.outcome, evaluate(problem, loop.at, weight)
+        # The solver passes over lanes without values, so those that have finished cost nothing.
+        values = choose(xp, loop.running, loop.at.values, np.nan * loop.at.values)
+        before, here = loop.outcome, evaluate(problem, loop.at._replace(values=values), weight)
         full, loss, lowest = step(here), here.assessment.loss, before.best.assessment.loss
         better = (loss < lowest + here.assessment.resolution) & xp.isfinite(full.distance)
         detour = ~better & xp.isfinite(loss) & (loop.uphill < detours)
         best, undamped = choose(xp, better, (here, full), (before.best, before.step))
 
         lax = inflation(problem, best)
-        gains = loss < lowest - here.assessment.resolution - settings.tolerance / 10 * lax**2
-        stalled = xp.where(gains, 0, loop.stalled + 1)
+        haste = 1 if settings.scales is None else 1 + (before.iterations / _CREEPING) ** 2
+        wanted_gain = here.assessment.resolution + haste * settings.tolerance / 10 * lax**2
+        stalled = xp.where(loss < lowest - wanted_gain, 0, loop.stalled + 1)
         stuck = stalled >= _PATIENCE
         flat = undamped.distance < (NEAR if settings.scales is None else _VALLEY) * lax
         converged = (better & _is_close(before, here, full, lax, settings)) | (stuck & flat)
