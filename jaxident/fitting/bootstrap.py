@@ -91,6 +91,17 @@ class Bootstrap:
             f"may narrow the intervals: {cause}."
             for cause, count in self._failures().items()
         ]
+        warnings += [
+            f"{name} is undefined in {counted(lost, 'more trial')}, which its statistics leave out."
+            for name, each in self.estimates.items()
+            if (lost := np.count_nonzero(np.isnan(each)) - self.failed)
+        ]
+        widths = {name: high - low for name, (low, high) in self.intervals().items()}
+        if wild := [name for name, spread in self.deviation.items() if spread > widths[name] / 2]:
+            warnings.append(
+                f"A few trials put {listing(wild)} very far away, and they rule the bias and the "
+                "standard deviation. Read the percentiles."
+            )
         least = 0.95 - _SHORTFALL - 3 * np.sqrt(0.95 * 0.05 / kept)
         if short := [name for name, share in self.coverage().items() if share < least]:
             warnings.append(
@@ -110,11 +121,12 @@ class Bootstrap:
         kept = self.trials - self.failed
         rows = [("", "fitted", "bias", "std. dev.", "95 % of estimates", "coverage")]
         for name, spread in self.deviation.items():
-            error = spread / np.sqrt(kept)
-            shown = rounded(self.truth[name], spread), rounded(bias[name], error)
-            ends = " to ".join(rounded(end, spread) for end in intervals[name])
+            error, (low, high) = spread / np.sqrt(kept), intervals[name]
+            unit = min(spread, (high - low) / 2)  # a few wild trials must not blur the rest
+            mean = f"{rounded(bias[name], error)} ± {rounded(error, error)}"
+            shown = rounded(self.truth[name], unit), mean, rounded(spread, spread)
+            ends = " to ".join(rounded(end, min(unit, abs(end) or unit)) for end in (low, high))
             share = f"{100 * coverage[name]:.1f} %"
-            shown = shown[0], f"{shown[1]} ± {rounded(error, error)}", rounded(spread, spread)
             rows.append((name, *shown, ends, share))
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
         table = [
@@ -148,6 +160,8 @@ def bootstrap(fit: "Fit", data: Any, trials: int, seed: int, method: Estimator |
         raise InputError(f"method must be the estimator that the fit used, not {method!r}.")
     if not fit.ok:
         raise FitError("The fit failed, so it has no experiment to repeat. See its warnings.")
+    if not any(fit.stderr.values()):
+        raise InputError("The fit has no free parameter, so there is nothing to refit.")
     pilot, *streams = np.random.default_rng(seed).spawn(3)
     with float64_on_cpu(), progress("Bootstrap"), np.errstate(all="ignore"):
         names, own, curve, noise, refit, batch = experiment_of(fit, data, method, pilot)

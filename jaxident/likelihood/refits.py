@@ -48,7 +48,8 @@ class Refits(NamedTuple):
     def near(task: Task, optimum: Optimum) -> "Refits":
         own, values = optimum.problem, optimum.point.values
         routes = [Route(own, optimum.point, float(optimum.penalty_weight))]
-        solver = dataclasses.replace(own.solver, fuel=own.solver.fuel * len(own.segments.record))
+        fuel = own.solver.fuel * np.bincount(own.segments.record).max()
+        solver = dataclasses.replace(own.solver, fuel=fuel)
         start = Point(values, values[:, : len(task.model.states)])
         if task.refinement.shooting != "multiple":
             single = loosest(task.single.replace(solver=solver), start, optimum.scales)

@@ -124,6 +124,16 @@ def test_a_bound_holds_the_share_of_estimates_that_would_cross_it(line):
     assert np.mean(estimates == high) == pytest.approx(stats.norm.sf(1), abs=0.025)
 
 
+def test_a_pole_and_a_root_within_reach_of_the_estimate_are_named(line):
+    fit, data = line
+    edge = fit.params["b"] - fit.stderr["b"]
+    result = fit.derive({"pole": f"1/(b - {edge})", "root": f"(b - {edge})^0.5"}).bootstrap(data)
+    lost = np.count_nonzero(result.estimates["b"] < edge)
+    assert f"root is undefined in {lost} more trials" in result.warnings[0]
+    assert "A few trials put pole very far away" in result.warnings[1]
+    assert "nan" not in str(result)
+
+
 def test_students_noise_is_drawn_and_fitted_as_such():
     data = {"t": T, "x": 2 * T + 0.1 * np.random.default_rng(0).standard_t(4, 200)}
     fit = ji.fit(LINE, data, refine=ji.Refinement(likelihood="student-t", degrees_of_freedom=4))
