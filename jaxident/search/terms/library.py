@@ -38,7 +38,7 @@ from jaxident.model import Model
 Terms = frozenset[int]
 
 _MOST_TERMS = 600  # in all equations together; a search among these takes about a minute
-_SAMPLES_EACH = 4  # for each candidate: with fewer, some set of them fits any noise
+_SAMPLES_EACH = 3  # for each candidate: with fewer, some set of them fits any noise
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,11 @@ class Library:
     @property
     def size(self) -> int:
         return len(self.known.variables) * len(self.candidates)
+
+    @property
+    def knows_nothing(self) -> bool:
+        assert self.known.equations is not None
+        return all(side == ZERO for side in self.known.equations.sides)
 
     @cached_property
     def full(self) -> Model:

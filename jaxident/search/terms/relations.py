@@ -13,7 +13,6 @@ from jaxident.search.terms.library import complexity
 from jaxident.search.terms.selection import Selection
 
 _POINTS = 300  # windows, which are plenty to show a relation
-_NUDGE = 1e-3  # of the noise: a step small enough to act as a derivative
 _ROUNDING = 1e-9  # of a candidate's size
 _CHANCE = 10  # in chi-squared, beyond twice the degrees of freedom that the fit takes
 
@@ -29,19 +28,19 @@ class Relation(NamedTuple):
 def relations(selection: Selection) -> list[Relation]:
     """One for each candidate that simpler ones give, from the simplest."""
     candidates, anchor = selection.comparison.data.library.candidates, selection.comparison.anchor
-    values, noise = _along_the_curve(selection)
-    sizes = np.maximum(np.linalg.norm(values, axis=0), 1e-300)
-    values, noise = (np.linalg.qr(each / sizes, "r") for each in (values, noise))
     samples = selection.comparison.problem.data.samples.sum(axis=0).max()
     freedom = len(selection.best.params) + len(selection.comparison.full.sides.model.states)
     allowed = (2 * (freedom + anchor.process_freedom.sum()) + _CHANCE) / samples
     # Where the equation is rough the curve is hardly smoothed, and nearly anything would pass.
-    allowed = min(allowed, 0.1)
+    error = min(allowed, 0.1) ** 0.5
+    values, noise = _along_the_curve(selection, error)
+    sizes = np.maximum(np.linalg.norm(values, axis=0), 1e-300)
+    values, noise = (np.linalg.qr(each / sizes, "r") for each in (values, noise))
 
     def given_by(index: int, others: list[int]) -> np.ndarray | None:
         shares = np.linalg.lstsq(values[:, others], values[:, index])[0]
         left, moved = (each[:, index] - each[:, others] @ shares for each in (values, noise))
-        return shares if left @ left < allowed * (moved @ moved) + _ROUNDING**2 else None
+        return shares if left @ left < moved @ moved + _ROUNDING**2 else None
 
     independent, found = [], []
     for index in sorted(range(len(candidates)), key=lambda i: complexity(candidates[i])):
@@ -59,8 +58,10 @@ def relations(selection: Selection) -> list[Relation]:
     return found
 
 
-def _along_the_curve(selection: Selection) -> list[Float[np.ndarray, "points candidates"]]:
-    """Each candidate, and its change under noise, at points weighted by their samples."""
+def _along_the_curve(
+    selection: Selection, error: float
+) -> list[Float[np.ndarray, "points candidates"]]:
+    """Each candidate, and its change under `error` times the noise, at weighted points."""
     comparison = selection.comparison
     problem, library, basis = comparison.full, comparison.data.library, comparison.full.basis
     states = problem.along(selection.best.curve, basis.to_nodes, len(basis.state_order))
@@ -71,7 +72,7 @@ def _along_the_curve(selection: Selection) -> list[Float[np.ndarray, "points can
     sizes, own = states.std(axis=(0, 2)), list(library.known.output_indices)
     sizes[own] = np.sqrt(problem.signal_variance)
     noise = (sizes * relative.repeat(library.known.orders))[None, :, None]
-    nudge = _NUDGE * noise * np.random.default_rng(0).standard_normal(states.shape)
+    nudge = error * noise * np.random.default_rng(0).standard_normal(states.shape)
     weights = np.sqrt(problem.data.samples[some].max(axis=1))[:, None, None]
 
     def at(states: np.ndarray) -> np.ndarray:
@@ -81,4 +82,4 @@ def _along_the_curve(selection: Selection) -> list[Float[np.ndarray, "points can
         return np.nan_to_num((first * weights).mT.reshape(-1, len(library.candidates)))
 
     values = at(states)
-    return [values, (at(states + nudge) - values) / _NUDGE]
+    return [values, at(states + nudge) - values]

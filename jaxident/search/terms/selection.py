@@ -116,8 +116,9 @@ def _choose(
     share: float,
 ) -> Selection:
     best = comparison.start
-    # Among many candidates one often fits noise a little, so the first term takes strong evidence.
+    # Among many candidates one often fits noise a little, so any dynamics take strong evidence.
     first_cost = 2 * math.log(RIVAL_ODDS) * float(np.median(inflation))
+    first_cost *= comparison.data.library.knows_nothing
 
     def score(solved: Solved) -> float:
         return solved.squares + costs[list(solved.terms)].sum() + first_cost * bool(solved.terms)
