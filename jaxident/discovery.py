@@ -15,9 +15,9 @@ from jaxident.fitting.evidence import Evidence, Weighed
 from jaxident.fitting.fit import Outliers
 from jaxident.fitting.inputs import likely_interpolation
 from jaxident.inference.outliers import Mask, spikes
-from jaxident.language.calculus import product, total
+from jaxident.language.calculus import negative, product, total
 from jaxident.language.equations import MAX_ORDER
-from jaxident.language.expression import Number, to_text
+from jaxident.language.expression import Expression, Number, to_text
 from jaxident.model import Model
 from jaxident.model.columns import Checked, as_tables, column_names, to_samples
 from jaxident.model.interpolation import Interpolation, check_interpolation
@@ -212,9 +212,7 @@ def _dependent(library: Library, selection: Selection) -> list[str]:
     simplest = [each for each in found if complexity(nodes[each.candidate]) == lowest][:_SHOWN]
     texts = [
         f"{to_text(nodes[index])} = "
-        + to_text(
-            total(product((Number(float(f"{m:.3g}")), nodes[i])) for i, m in multiples.items())
-        )
+        + to_text(total(_multiple(m, nodes[i]) for i, m in multiples.items()))
         for index, multiples in simplest
     ]
     others = [to_text(nodes[each.candidate]) for each in found if each not in simplest]
@@ -226,3 +224,8 @@ def _dependent(library: Library, selection: Selection) -> list[str]:
         + "Equations that differ by such a relation fit alike, and the simplest was chosen. Add a "
         "record from another start, or leave out a state that the others give."
     ]
+
+
+def _multiple(factor: float, node: Expression) -> Expression:
+    size = product((Number(float(f"{abs(factor):.3g}")), node))
+    return negative(size) if factor < 0 else size

@@ -70,9 +70,7 @@ def chosen(fit: ji.Fit) -> Terms:
 
 PROBLEMS = {
     "brusselator": Problem("x' = 1 - 4*x + 1*x^2*y; y' = 3*x - 1*x^2*y", (1, 1), 30, 3),
-    "selkov": Problem(
-        "x' = -1*x + 0.08*y + 1*x^2*y; y' = 0.6 - 0.08*y - 1*x^2*y", (0.1, 3), 60, 3
-    ),
+    "selkov": Problem("x' = -1*x + 0.08*y + 1*x^2*y; y' = 0.6 - 0.08*y - 1*x^2*y", (0.1, 3), 60, 3),
     "cubic-spiral": Problem("x' = -0.1*x^3 + 2*y^3; y' = -2*x^3 - 0.1*y^3", (2, 0), 25, 3),
     "competition": Problem(
         "x' = 3*x - 1*x^2 - 2*x*y; y' = 2*y - 1*x*y - 1*y^2", (0.02, 0.06), 12, 2

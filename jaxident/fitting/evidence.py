@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from jaxident.text import counted, labelled, paragraph
 
+_CERTAIN = 100  # evidence beyond this is extrapolated from the chosen fit, and is not shown
+
 
 class Weighed(NamedTuple):
     """A `term` in the equation for `left`, and its evidence: the decimal logarithm of its odds."""
@@ -51,4 +53,4 @@ class Evidence:
 
 
 def _shown(value: float) -> str:
-    return f"{value + 0.0:,.{1 if abs(value) < 100 else 0}f}" if value < 1e7 else f"{value:.1e}"
+    return f"{value + 0.0:.1f}" if value < _CERTAIN else f"over {_CERTAIN}"

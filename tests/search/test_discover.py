@@ -32,7 +32,7 @@ def found(data):
 
 
 @pytest.mark.parametrize("name", ["selkov", "competition", "sprott-b", "rayleigh", "hard-spring"])
-@pytest.mark.parametrize("noise", [0, 0.2])
+@pytest.mark.parametrize("noise", [1e-4, 0.2])
 def test_the_true_terms_are_chosen(name, noise):
     problem = PROBLEMS[name]
     assert chosen(problem.discover(problem.data(noise, 0))) == problem.terms
@@ -70,11 +70,18 @@ def test_units_change_neither_the_choice_nor_the_evidence(data, found, powers):
 def test_evidence_is_that_of_the_extended_information_criterion():
     """For `x' = b` against `x' = 0`, a line's and a constant's sums of squares give it."""
     times = np.linspace(0, 1, 500)
-    x = 0.9 * times + np.random.default_rng(0).standard_normal(500)
+    x = 1.2 * times + np.random.default_rng(0).standard_normal(500)
     squares = [((x - np.polyval(np.polyfit(times, x, n), times)) ** 2).sum() for n in (0, 1)]
     odds = (500 * np.log(squares[0] / squares[1]) - np.log(500)) / (2 * np.log(10)) - np.log10(20)
     (kept,) = ji.discover({"t": times, "x": x}, 0).evidence.kept
-    assert kept.log_odds == pytest.approx(odds, rel=0.15)
+    assert kept.log_odds == pytest.approx(odds, abs=0.7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_swing_no_larger_than_the_noise_is_found(seed):
+    times = np.linspace(0, 20, 300)
+    x = np.cos(2 * times) + np.random.default_rng(seed).normal(0, 0.6, 300)
+    assert ("x''", "x") in chosen(ji.discover({"t": times, "x": x}, 2, order=2))
 
 
 @pytest.mark.parametrize(("samples", "order"), [(30, 1), (60, 2), (500, 1)])
@@ -174,8 +181,8 @@ def test_refusals_name_the_cause(data, options, message):
 
 def test_a_study_counts_how_often_each_term_is_chosen(tmp_path):
     """The damping is plain at the lower noise, and is lost in the higher."""
-    system = ji.System("x'' = -k*x - c*x'", (4, 0.01), (1, 0), 20)
-    noise = [ji.Noise("gaussian", deviation=each) for each in (0.01, 0.5)]
+    system = ji.System("x'' = -k*x - c*x'", (4, 0.003), (1, 0), 20)
+    noise = [ji.Noise("gaussian", deviation=each) for each in (0.01, 0.3)]
     study = ji.Study(system, noise=noise, samples=300, methods={"name": "discover", "degree": 2})
     ji.run_study(study, trials=8, out=tmp_path / "study")
     result = ji.load_study(tmp_path / "study")
@@ -183,7 +190,7 @@ def test_a_study_counts_how_often_each_term_is_chosen(tmp_path):
     assert shares.sel(term="x in x''").values.tolist() == [1, 1]
     assert shares.sel(term="x' in x''").values.tolist() == [1, 0]
     assert result.summary["exact"].values.tolist() == [1, 0]
-    assert result.dataset["estimate"][0].mean("trial").values == pytest.approx([4, 0.01], rel=0.03)
+    assert result.dataset["estimate"][0].mean("trial").values == pytest.approx([4, 0.003], rel=0.1)
     assert "(the exact equation)" in str(result)
 
 

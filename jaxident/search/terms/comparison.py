@@ -33,11 +33,15 @@ from jaxident.model import Model, Record
 from jaxident.model.interpolation import Interpolation
 from jaxident.numerics.chain import project, solve_chain
 from jaxident.numerics.linalg import sum_by_group
+from jaxident.numerics.noise_level import noise_level
 from jaxident.search.terms.library import Library, Terms
 from jaxident.search.terms.subsets import Subsets
 
 _STEPS = 8  # of Gauss–Newton for a set: one that takes more is far from the data
 _SETTLED = 0.1  # a fall in the chi-squared, too small to sway a choice
+_LOOSE = 0.5  # of the bandwidth that the windows can show
+_RUNAWAY = 100  # in chi-squared for each row, where a settled fit has less than 1
+_CHANCE = 8  # over the root of the samples: three standard errors of a ratio of noise variances
 _STRETCHES = (16, 64, 256)  # parts of a record, between which scatter is measured
 # An equation's error repeats with the motion, so ever more of it is not ever more evidence. It
 # counts as at most this many independent values: a term must then explain some 5 % of it.
@@ -107,13 +111,14 @@ class Comparison:
 
     @property
     def is_sound(self) -> bool:
-        return bool(np.isfinite(self.start.squares))
+        """A fit that ran away leaves a chi-squared that is out of all proportion."""
+        return bool(self.start.squares < _RUNAWAY * self.anchor.step.residuals.size)
 
     def check_finite(self) -> None:
         library = self.data.library
         right = self.full.equations(self.anchor.curve, np.zeros(len(library.columns)))[1]
         finite = np.isfinite(right.features).all(axis=(0, 1, 3))[library.columns[: library.size]]
-        if not (finite.all() and self.is_sound):
+        if not (finite.all() and np.isfinite(self.start.squares)):
             what = "The known equation" if finite.all() else library.label(int(finite.argmin()))[1]
             raise InputError(
                 f"{what} is not finite on these data. Remove the term, or keep it from a division "
@@ -198,9 +203,27 @@ def anchored(data: Data, windows: Windows, degree: int, terms: Terms) -> Compari
     else:
         groups = tile_in_groups(windows.left, windows.right)
         problem = set_up(model, record, windows, groups, degree, kind, False)
-        final = solve(problem)
+        final = _loosened(problem, solve(problem), record)
         misfits = final.process_freedom > 1
     return Comparison(data, terms, problem, groups, final, np.asarray(misfits))
+
+
+def _loosened(problem: Regression, final: Iterate, record: Record) -> Iterate:
+    """A quick, faint motion can pass for noise. The curve is then made to follow it again."""
+    variance = noise_level(record.times, record.outputs, record.starts) ** 2
+    samples = problem.data.samples.sum(axis=0)
+    missed = final.noise_variance > variance * (1 + _CHANCE / np.sqrt(samples))
+    missed &= final.process_freedom <= 1
+    loose = (
+        np.median(problem.smoothing, axis=0)
+        * variance
+        * _LOOSE ** (2 * np.array(problem.sides.model.orders))
+    )
+    return final._replace(
+        noise_variance=np.where(missed, variance, final.noise_variance),
+        process=final.process._replace(variance=np.where(missed, loose, final.process.variance)),
+        process_freedom=np.where(missed, len(problem.active), final.process_freedom),
+    )
 
 
 def _values(model: Model, params: dict[str, float]) -> Float[np.ndarray, " parameters"]:

@@ -74,8 +74,12 @@ def select(data: Data) -> Selection:
         seen.add(terms)
         if (found := anchored(data, windows, degree, terms)).is_sound:
             comparison, linear = found, found.linearise(found.start)
-    inflation = comparison.inflation(linear)
-    return _choose(comparison, linear, costs * inflation, inflation, share)
+    selection = _choose(comparison, linear, costs, share)
+    if selection.terms not in seen:
+        found = anchored(data, windows, degree, selection.terms)
+        if found.is_sound:
+            return _choose(found, found.linearise(found.start), costs, share)
+    return selection
 
 
 def _windows(data: Data) -> tuple[Windows, int, float]:
@@ -112,10 +116,10 @@ def _choose(
     comparison: Comparison,
     linear: Linearised,
     costs: Float[np.ndarray, " terms"],
-    inflation: Float[np.ndarray, " terms"],
     share: float,
 ) -> Selection:
-    best = comparison.start
+    best, inflation = comparison.start, comparison.inflation(linear)
+    costs = costs * inflation
     # Among many candidates one often fits noise a little, so any dynamics take strong evidence.
     first_cost = 2 * math.log(RIVAL_ODDS) * float(np.median(inflation))
     first_cost *= comparison.data.library.knows_nothing
