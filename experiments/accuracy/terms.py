@@ -19,6 +19,7 @@ from experiments.accuracy.term_problems import PROBLEMS, chosen
 from experiments.output import print_table
 
 NOISES = (0.05, 0.2, 0.4)
+_NOISE_RECORDS = 200
 
 
 def simulated(name: str, seeds: int) -> list[str]:
@@ -33,13 +34,12 @@ def simulated(name: str, seeds: int) -> list[str]:
     return [name, *cells, f"{np.median(seconds):.1f}"]
 
 
-def pure_noise(records: int = 200) -> list[str]:
-    """Here the exact equations are those with no term."""
-    exact = 0
-    for seed in range(records):
+def terms_in_noise() -> int:
+    count = 0
+    for seed in range(_NOISE_RECORDS):
         x, y = np.random.default_rng(seed).standard_normal((2, 100))
-        exact += not ji.discover({"t": np.arange(100), "x": x, "y": y}).params
-    return ["pure noise", f"{exact} of {records}", "", "", ""]
+        count += bool(ji.discover({"t": np.arange(100), "x": x, "y": y}).params)
+    return count
 
 
 def silverbox(folder: Path) -> Iterator[object]:
@@ -83,7 +83,8 @@ def main() -> None:
                 print(result, end="\n\n", flush=True)
         return
     header = ["System", *(f"Exact at {noise:.0%}" for noise in NOISES), "CPU seconds"]
-    print_table(header, [*(simulated(name, options.seeds) for name in names), pure_noise()])
+    print_table(header, (simulated(name, options.seeds) for name in names))
+    print(f"\nOf {_NOISE_RECORDS} records of pure noise, {terms_in_noise()} were given a term.")
 
 
 if __name__ == "__main__":

@@ -72,9 +72,11 @@ def test_evidence_is_that_of_the_extended_information_criterion():
     times = np.linspace(0, 1, 500)
     x = 1.2 * times + np.random.default_rng(0).standard_normal(500)
     squares = [((x - np.polyval(np.polyfit(times, x, n), times)) ** 2).sum() for n in (0, 1)]
-    odds = (500 * np.log(squares[0] / squares[1]) - np.log(500)) / (2 * np.log(10)) - np.log10(20)
-    (kept,) = ji.discover({"t": times, "x": x}, 0).evidence.kept
-    assert kept.log_odds == pytest.approx(odds, abs=0.7)
+    evidence = ji.discover({"t": times, "x": x}, 0).evidence
+    gain = 498 * (squares[0] / squares[1] - 1)
+    odds = (gain - np.log(500)) / (2 * np.log(10)) - np.log10(20)
+    # The trace of process noise that the weak form keeps also looks like a slope.
+    assert 0.8 * odds < evidence.kept[0].log_odds <= odds
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -213,12 +213,9 @@ def _loosened(problem: Regression, final: Iterate, record: Record) -> Iterate:
     variance = noise_level(record.times, record.outputs, record.starts) ** 2
     samples = problem.data.samples.sum(axis=0)
     missed = final.noise_variance > variance * (1 + _CHANCE / np.sqrt(samples))
-    missed &= final.process_freedom <= 1
-    loose = (
-        np.median(problem.smoothing, axis=0)
-        * variance
-        * _LOOSE ** (2 * np.array(problem.sides.model.orders))
-    )
+    orders = np.array(problem.sides.model.orders)
+    loose = np.median(problem.smoothing, axis=0) * variance * _LOOSE ** (2 * orders)
+    missed &= final.process.variance < loose
     return final._replace(
         noise_variance=np.where(missed, variance, final.noise_variance),
         process=final.process._replace(variance=np.where(missed, loose, final.process.variance)),
