@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from jaxident.errors import InputError
 from jaxident.estimators.shooting.settings import Refinement
 from jaxident.estimators.shooting.task import Task
+from jaxident.estimators.weak_form.warnings import GROSS
 from jaxident.fitting.inputs import better_interpolation
 from jaxident.fitting.solution import Recipe, Solution
-from jaxident.inference.outliers import Mask, gross, spikes
+from jaxident.inference.influence import Fitted
+from jaxident.inference.outliers import Mask, gross, spikes, suspects, turning_points
 from jaxident.model import Model
 from jaxident.model.parameters import Table
 from jaxident.model.samples import Samples
@@ -19,6 +22,8 @@ from jaxident.text import counted, listing
 
 _ROUNDS = 4  # of setting aside and refitting, since a large outlier hides smaller ones
 _MOST = 0.2  # of an output's samples: more are no outliers
+_RESCUES = 3  # samples left out, one after another, to see whether a failed fit then succeeds
+_RULES = 0.5  # of the sum of squares
 _NAMED = 5  # in the warning
 
 
@@ -42,35 +47,37 @@ def solve_cleanly(
     interpolates: bool,
 ) -> tuple[Solution, Mask | None]:
     """Spikes are left out at first, so that they mislead nothing. The model then judges them."""
+    solved: dict[bytes, Solution] = {}
 
     def solve(aside: Mask | None, near: Solution | None) -> Solution:
-        found = recipe.solve(Task(model, without(samples, aside), refinement, table), near)
-        return _interpolated(recipe, found) if interpolates else found
+        key = b"" if aside is None else np.flatnonzero(aside).tobytes()
+        if key not in solved:
+            found = recipe.solve(Task(model, without(samples, aside), refinement, table), near)
+            solved[key] = _interpolated(recipe, found) if interpolates else found
+        return solved[key]
 
-    aside = _few(spikes(samples.outputs, samples.starts), samples) if sets_aside else None
-    found = solve(aside, None)
     if not sets_aside:
-        return found, None
-    tried = np.zeros(samples.outputs.shape, bool) if aside is None else aside
+        return solve(None, None), None
+    aside = _few(spikes(samples.outputs, samples.starts), samples)
+    found = solve(aside, None)
+    if found.fitted is None and not found.estimate.ok and found.maximum is None:
+        # In a short record an outlier can ruin the fit, and yet be no larger than the motion.
+        for more in islice(turning_points(found.task.samples.outputs, samples.starts), _RESCUES):
+            more = _few(more if aside is None else more | aside, samples)
+            if (rescued := solve(more, None)).fitted is not None:
+                aside, found = more, rescued
+                break
+
     robust = refinement.likelihood == "student-t"
+    tried = np.zeros(samples.outputs.shape, bool)
     for _ in range(0 if robust else _ROUNDS):
-        if (fitted := found.fitted) is None:
+        if found.fitted is None:
             break
-        residuals, judged = fitted.residuals(samples), (fitted.curve, fitted.unknowns)
-        kept = residuals if aside is None else np.where(aside, np.nan, residuals)
-        wanted = spikes(kept, samples.starts, residual=True) & ~tried
-        if aside is None and not wanted.any():
-            break
-        wanted &= gross(kept, judged[0], wanted, judged[1], left=False)
-        tried = tried | wanted
-        if aside is not None:
-            wanted |= gross(
-                np.where(wanted, np.nan, residuals), judged[0], aside, judged[1], left=True
-            )
-        wanted = _few(wanted, samples)
+        tried |= False if aside is None else aside
+        wanted, misled = _judged(found.fitted, samples, aside, tried)
         if wanted is aside or np.array_equal(wanted, aside):
             break
-        aside, found = wanted, solve(wanted, found)
+        aside, found = wanted, solve(wanted, None if misled else found)
     if aside is None:
         return found, None
 
@@ -81,6 +88,26 @@ def solve_cleanly(
     except InputError:  # the log-normal likelihood refuses a negative placeholder
         return found, aside
     return (whole, None) if _explains(whole, found, aside, robust) else (found, aside)
+
+
+def _judged(
+    fitted: Fitted, samples: Samples, aside: Mask | None, tried: Mask
+) -> tuple[Mask | None, bool]:
+    """Those `aside` that prove gross, and new suspects. If they ruled the fit, it was misled."""
+    residuals = fitted.residuals(samples)
+    kept = residuals if aside is None else np.where(aside, np.nan, residuals)
+    wanted = suspects(kept, samples.starts) & ~tried
+    if aside is None and not wanted.any():
+        return None, False
+    wanted = gross(kept, fitted.curve, wanted, fitted.unknowns, left=False)
+    squares = np.nan_to_num(kept) ** 2
+    misled = bool(((squares * wanted).sum(axis=0) > _RULES * squares.sum(axis=0)).any())
+    if aside is not None:
+        others = np.where(wanted, np.nan, residuals)
+        wanted |= gross(others, fitted.curve, aside, fitted.unknowns, left=True)
+    return _few(wanted, samples), misled and bool(
+        (fitted.noise > GROSS * np.sqrt(fitted.task.single.spreads)).any()
+    )
 
 
 def without(samples: Samples, aside: Mask | None) -> Samples:

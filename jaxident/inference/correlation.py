@@ -8,7 +8,7 @@ from jaxtyping import Float
 Series = Float[np.ndarray, "samples outputs"]
 
 _LAGS = (8, 64, 512)  # of Ljung and Box's test: short, middle and long
-_STRETCH, _STRETCHES = 4096, 64  # enough samples for the tests, however long the record
+_STRETCH, _STRETCHES = 4096, 8  # enough samples for the tests, however long the record
 _PIECE = 1 << 18  # samples in one transform, which bounds the sandwich's memory
 _MOST_PREWHITENED = 0.9  # nearer 1, the correlation of a misfit would be taken for a random walk
 _DECAYED = 0.1  # a correlation that has as good as ended

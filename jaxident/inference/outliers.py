@@ -1,5 +1,7 @@
 """Gross outliers: samples that leave the others abruptly, and that the model cannot explain."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -16,7 +18,10 @@ _FEWEST_SLOPED, _LONGEST_SLOPED = 30, 8  # samples to find slopes in, and to fol
 _AROUND = np.array([-4, -3, -2, -1, 1, 2, 3, 4])
 _SHORT_RUN, _LONGEST_RUN, _RUN_SHARE = 3, 100, 0.1  # samples, samples, and of the record
 _FEWEST = 8  # samples, below which nothing stands out
-_TESTED = 4096  # steps, enough for their usual size
+_SHORT = 200  # samples, beyond which an outlier that matters is a spike
+_ALONE = 3  # times its neighbours' residuals
+_LEAST_SUSPECTED = 3.3  # standard deviations: each suspect costs a fit
+_TESTED = 1024  # steps, enough for their usual size
 # Standard deviations. Gaussian noise passes the first once in 500 million samples. If more
 # residuals lie between the two than beyond, the noise merely has heavy tails.
 _GROSS, _TAIL = 6.0, 4.0
@@ -27,24 +32,64 @@ def spikes(series: Series, starts: Bool[np.ndarray, " samples"], *, residual: bo
     """Short runs that jump away and jump back, or that do so at a record's end. NaN is missing."""
     found = np.zeros(series.shape, bool)
     for values, marks in zip(series.T, found.T, strict=True):
-        seen = ~np.isnan(values)
-        rows = None if seen.all() else np.flatnonzero(seen)
-        firsts = np.flatnonzero(starts)
+        missing, firsts = np.isnan(values), np.flatnonzero(starts)
+        rows = np.flatnonzero(~missing) if missing.any() else None
         if rows is not None:
             values, firsts = values[rows], np.searchsorted(rows, firsts)
         if len(values) < _FEWEST:
             continue
-        edges, steps = np.unique(np.append(firsts, len(values))), np.diff(values)
+        steps = values[1:] - values[:-1]
         jumps = _jumps(steps, steps, _JUMP_IN_RESIDUALS if residual else _JUMP)
-        runs = _runs(values, jumps, edges, _LONGEST_RUN)
+        runs = _runs(values, jumps, firsts, _LONGEST_RUN)
         if not residual and len(values) >= _FEWEST_SLOPED:  # a slope can hide a jump
-            before, after = np.append(steps[2:4], steps[:-2]), np.append(steps[2:], steps[-4:-2])
-            excess = steps - np.clip(steps, np.minimum(before, after), np.maximum(before, after))
+            padded = np.concatenate([steps[2:4], steps, steps[-4:-2]])
+            before, after = padded[:-4], padded[4:]
+            excess = steps - steps.clip(np.minimum(before, after), np.maximum(before, after))
             if len(jumps := _jumps(excess, steps - before, _JUMP)):
-                runs += _runs(np.append(0, np.cumsum(excess)), jumps, edges, _LONGEST_SLOPED)
+                runs += _runs(np.append(0, np.cumsum(excess)), jumps, firsts, _LONGEST_SLOPED)
         for run in runs:
             marks[run if rows is None else rows[run]] = True
     return found
+
+
+def suspects(residuals: Series, starts: Bool[np.ndarray, " samples"]) -> Mask:
+    """Spikes and, as a short record may show none, the largest residual if it stands alone.
+
+    That one must lie inside its record: at an end, it could be a transient that the model lacks.
+    """
+    found = spikes(residuals, starts, residual=True)
+    for values, marks, rows in _short(residuals, found):
+        at = int(np.abs(values).argmax())
+        if 0 < at < len(rows) - 1 and not starts[rows[at - 1] + 1 : rows[at + 1] + 1].any():
+            marks[rows[at]] |= (
+                _ALONE * (values[[at - 1, at + 1]] * values[at]).max() < values[at] ** 2
+            )
+    return found
+
+
+def turning_points(outputs: Series, starts: Bool[np.ndarray, " samples"]) -> Iterator[Mask]:
+    """Ever more samples of a short record, each time adding the sharpest turn against the trend."""
+    found, records = np.zeros(outputs.shape, bool), np.cumsum(starts)
+    while True:
+        turns = np.zeros(outputs.shape)
+        for values, sizes, rows in _short(np.where(found, np.nan, outputs), turns):
+            steps = np.where(np.diff(records[rows]), 0, np.diff(values))
+            steps /= np.ptp(values) or 1
+            before, after = np.append(-steps[0], steps), np.append(steps, -steps[-1])
+            turn = np.minimum(np.abs(before), np.abs(after)) * (before * after < 0)
+            turn[[0, -1]] *= (turn[[1, -2]] > 0) & (turn[[2, -3]] < turn[[0, -1]] / _ALONE)
+            sizes[rows] = turn
+        if not turns.any():
+            return
+        found = found | (turns == turns.max())
+        yield found
+
+
+def _short(series: Series, out: np.ndarray) -> Iterator[tuple[Vector, np.ndarray, np.ndarray]]:
+    """For each output of a short record: its values, its column of `out`, and their rows."""
+    for values, column in zip(series.T, out.T, strict=True) if len(series) <= _SHORT else ():
+        if len(rows := np.flatnonzero(~np.isnan(values))) >= _FEWEST - 1:
+            yield values[rows], column, rows
 
 
 def gross(residuals: Series, fitted: Series, suspects: Mask, unknowns: float, left: bool) -> Mask:
@@ -68,7 +113,7 @@ def gross(residuals: Series, fitted: Series, suspects: Mask, unknowns: float, le
             squares[np.clip(near, 0, len(others) - 1)].mean(axis=1) / 2,
         )
         sizes = np.abs(values[at]) / np.sqrt(variance + 1e-300)
-        limit = _GROSS * (1 + 8 / freedom) ** (1 if left else -1)
+        limit = max(_GROSS * (1 + 8 / freedom) ** (1 if left else -1), _LEAST_SUSPECTED)
         tail = (
             squares
             > (_TAIL / _MEDIAN_SIZE) ** 2 * np.median(squares / shape[others]) * shape[others]
@@ -84,7 +129,7 @@ def _jumps(steps: Vector, roughness: Vector, least: float) -> Int[np.ndarray, " 
     some = np.abs(roughness[:: -(-len(steps) // _TESTED)])
     some = np.sort(some[some > 0])  # a coarse converter repeats itself
     usual = some[len(some) // 2] / _MEDIAN_SIZE if len(some) else np.inf
-    jumps, last = np.flatnonzero(np.abs(steps) > least * usual), len(steps) - 1
+    jumps, last = (np.abs(steps) > least * usual).nonzero()[0], len(steps) - 1
     if not len(jumps):
         return jumps
     around = np.abs(roughness[last - np.abs(last - np.abs(jumps[:, None] + _AROUND))])
@@ -92,9 +137,12 @@ def _jumps(steps: Vector, roughness: Vector, least: float) -> Int[np.ndarray, " 
 
 
 def _runs(
-    values: Vector, jumps: Int[np.ndarray, " jumps"], edges: np.ndarray, most: int
+    values: Vector, jumps: Int[np.ndarray, " jumps"], firsts: np.ndarray, most: int
 ) -> list[slice]:
-    """`edges` are the first sample of each record, and the end of the last."""
+    """`firsts` are the first sample of each record."""
+    if not len(jumps):
+        return []
+    edges = np.unique(np.append(firsts, len(values)))
     jumps = jumps[edges[np.searchsorted(edges, jumps)] != jumps]
     runs, done = [], 0
     for jump, record in zip(jumps.tolist(), np.searchsorted(edges, jumps).tolist(), strict=True):

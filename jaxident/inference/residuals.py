@@ -38,11 +38,12 @@ _FEWEST = 5  # degrees of freedom of an output, for any test
 _NOTABLE = 1.2  # an inflation worth a warning
 _EXACT = 1e-5  # of the signal: residuals this small are the rounding of simulated data
 GROSS = 0.15  # of the signal: a misfit that leaves only an approximation
+_MOST_OF = 0.6  # the misfit, for an offset to be its cause
 _SHORT = 300  # samples, below which the parameters may hide most of an offset
 _VERY_SHORT = 50  # samples, up to which they may hide unequal noise too
-# Roughness in an input is its own motion, not noise, if it would add this many times the variance
-# that the residuals show.
-_PLAUSIBLE = 4
+# Roughness in an input is its own motion, not noise, if it would add this many times the squares
+# that the residuals leave room for.
+_PLAUSIBLE = 3
 
 
 class Noise(NamedTuple):
@@ -132,31 +133,47 @@ def check_residuals(fitted: Fitted, covariance: Square, freedom: float) -> Check
     factor, freedom, warnings = against_sigma(fitted, freedom)
     wider, inputs, offset, inflation = covariance * factor, {}, None, 1.0
     if response is not None and free.any() and noises:
-        levels = input_noise(fitted.task.samples)
-        added = carried(fitted, levels, own) if levels.any() else None
-        correlated = any(noise.is_correlated() for noise in noises.values())
-        if correlated or added is not None or any(each.is_unequal for each in noises.values()):
-            influence, scores = _weighted(fitted, noises)
-            plain = factor * np.einsum("nop,noq->pq", influence, influence, optimize=True)
-            wider, spectral = at_least(plain, wider), plain
-            reach = int(min(4 + fitted.unknowns, len(scores) // 8 + 1))
-            if correlated or added is not None:
-                # The fit has emptied about half as many frequencies as it has unknowns.
-                emptied = min(fitted.unknowns / (4 * reach + 2), 0.5)
-                spectral = factor * sandwich(influence, scores, reach) / (1 - emptied)
-            if correlated:
-                wider, freedom = at_least(spectral, wider), min(freedom, 3 * reach)
-            shown = np.maximum(np.diagonal(spectral), own)
-            if added is not None and (np.diagonal(added) <= _PLAUSIBLE * shown)[free].all():
-                wider, names = at_least(plain + added, wider), fitted.task.model.inputs
-                if (np.diagonal(added) > (_NOTABLE**2 - 1) * np.diagonal(plain))[free].any():
-                    inputs = {n: float(v) for n, v in zip(names, levels, strict=True) if v}
-            floor = np.minimum(own, np.diagonal(plain))
-            inflation = float(np.sqrt(np.max(np.diagonal(wider)[free] / floor[free])))
+        wider, most, inputs, inflation = _widened(fitted, noises, covariance, factor)
+        freedom = min(freedom, most)
         if offset := _offset(fitted, noises):
             wider = wider + np.outer(*[np.where(free, offset.bias, 0)] * 2)
     cause = _cause(fitted, noises, offset, inputs, inflation)
     return Checked(wider, freedom, cause or warnings, inputs)
+
+
+def _widened(
+    fitted: Fitted, noises: dict[int, Noise], covariance: Square, factor: float
+) -> tuple[Square, float, dict[str, float], float]:
+    """The covariance, its most degrees of freedom, the noisy inputs, and the errors' inflation."""
+    own, wider, freedom, inputs = np.diagonal(covariance), covariance * factor, np.inf, {}
+    free, levels, added = (own > 0) & np.isfinite(own), input_noise(fitted.task.samples), None
+    if levels.any():
+        # An input's noise leaves correlated residuals: at most those that show, and what may hide.
+        seen = (
+            max(each.correlation.neighbours, 0) * each.freedom + _SHOWN * each.freedom**0.5
+            for each in noises.values()
+        )
+        added = carried(fitted, levels, own, _PLAUSIBLE * sum(seen))
+    correlated = any(noise.is_correlated() for noise in noises.values())
+    if not (correlated or added is not None or any(each.is_unequal for each in noises.values())):
+        return wider, freedom, inputs, 1.0
+
+    influence, scores = _weighted(fitted, noises)
+    flat = influence.reshape(-1, influence.shape[-1])
+    plain = factor * flat.T @ flat
+    wider = at_least(plain, wider)
+    if correlated:
+        reach = int(min(4 + fitted.unknowns, len(scores) // 8 + 1))
+        # The fit has emptied about half as many frequencies as it has unknowns.
+        emptied = min(fitted.unknowns / (4 * reach + 2), 0.5)
+        spectral = factor * sandwich(influence, scores, reach) / (1 - emptied)
+        wider, freedom = at_least(spectral, wider), 3 * reach
+    if added is not None:
+        wider, names = at_least(plain + added, wider), fitted.task.model.inputs
+        if (np.diagonal(added) > (_NOTABLE**2 - 1) * np.diagonal(plain))[free].any():
+            inputs = {name: float(v) for name, v in zip(names, levels, strict=True) if v}
+    floor = np.minimum(own, np.diagonal(plain))
+    return wider, freedom, inputs, float(np.sqrt(np.max(np.diagonal(wider)[free] / floor[free])))
 
 
 def _is_rounded(values: Vector, misses: Vector) -> bool:
@@ -221,8 +238,15 @@ def _offset(fitted: Fitted, noises: dict[int, Noise]) -> Offset | None:
         gain = slope**2 / (2 * bend)
         share = min(gain / max(noise.freedom, middle * noise.freedom / _total(noises)), 0.99)
         # What is left may be correlated, and then its mean wanders further.
-        left = np.clip((noise.correlation.neighbours - share) / (1 - share), 0, 0.999)
+        centred, absorbed = scores - scores.mean(), 1 - (noise.freedom - 1) / len(scores)
+        left = centred[1:] @ centred[:-1] / (centred @ centred) + absorbed
+        left = np.clip(min(left, (noise.correlation.neighbours - share) / (1 - share)), 0, 0.999)
         ratio = share / (1 - share) * (1 - left) / (1 + left)
+        if fitted.equation_error is not None and fitted.equation_error.any():
+            # The weak form has put the misfit into the equation, so the gain is a share of that.
+            in_equation = middle - np.nansum((fitted.residuals() / fitted.noise) ** 2)
+            if gain > _OFFSET**2 and gain > _MOST_OF * in_equation:
+                share, ratio = 1.0, np.inf
         if (noise.freedom - 1.5) * np.log1p(ratio) > _OFFSET**2:
             size = -slope / bend
             found.append(Offset(column, size * step, share, size * (above - below) / 2))
@@ -255,7 +279,7 @@ def _cause(
     }
     if fitted.equation_error is not None:
         errors = zip(model.outputs, model.orders, fitted.equation_error.tolist(), strict=True)
-        filtered = bool(correlated) and not left
+        filtered = any(noise.is_correlated() for noise in noises.values()) and not left
         left |= {n + "'" * m: e for n, m, e in errors if e > (2 * GROSS if filtered else 0)}
     worst = max(left, key=left.__getitem__, default="")
     serious = left.get(worst, 0) > GROSS
