@@ -14,7 +14,7 @@ from jaxident.estimators.weak_form.warnings import GROSS
 from jaxident.fitting.inputs import better_interpolation
 from jaxident.fitting.solution import Recipe, Solution
 from jaxident.inference.influence import Fitted
-from jaxident.inference.outliers import Mask, gross, spikes, suspects, turning_points
+from jaxident.inference.outliers import Mask, gross, spikes, suspects, transients, turning_points
 from jaxident.model import Model
 from jaxident.model.parameters import Table
 from jaxident.model.samples import Samples
@@ -24,6 +24,8 @@ _ROUNDS = 4  # of setting aside and refitting, since a large outlier hides small
 _MOST = 0.2  # of an output's samples: more are no outliers
 _RESCUES = 3  # samples left out, one after another, to see whether a failed fit then succeeds
 _RULES = 0.5  # of the sum of squares
+_ABSURD = 1e6  # times the largest other sample: an overflow code, which no fit need try
+_WORSE = 1.5  # times the noise of a fit, even a failed one, at which its rival is no better
 _NAMED = 5  # in the warning
 
 
@@ -81,6 +83,11 @@ def solve_cleanly(
     if aside is None:
         return found, None
 
+    if np.abs(samples.outputs[aside]).max() > _ABSURD * np.nanmax(
+        np.abs(found.task.samples.outputs)
+    ):
+        return found, aside
+
     # Without a transient's only samples a fit cannot predict them, so they get a fit of their own.
     blind = not found.estimate.ok or aside[samples.firsts].any()
     try:
@@ -104,7 +111,8 @@ def _judged(
     misled = bool(((squares * wanted).sum(axis=0) > _RULES * squares.sum(axis=0)).any())
     if aside is not None:
         others = np.where(wanted, np.nan, residuals)
-        wanted |= gross(others, fitted.curve, aside, fitted.unknowns, left=True)
+        proven = gross(others, fitted.curve, aside, fitted.unknowns, left=True)
+        wanted |= proven & ~transients(others, proven)
     return _few(wanted, samples), misled and bool(
         (fitted.noise > GROSS * np.sqrt(fitted.task.single.spreads)).any()
     )
@@ -169,10 +177,14 @@ def _interpolated(recipe: Recipe, found: Solution) -> Solution:
             break
         refinement = dataclasses.replace(task.refinement, interpolation=kind)
         rival = recipe.solve(dataclasses.replace(task, refinement=refinement), found)
-        if not rival.estimate.ok:
+        if not rival.estimate.ok or _noise(rival) > _noise(found) * _WORSE:
             break
         found = rival
     return found
+
+
+def _noise(found: Solution) -> float:
+    return np.nan if found.estimate.noise is None else float(np.prod(found.estimate.noise))
 
 
 def _explains(whole: Solution, part: Solution, aside: Mask, robust: bool) -> bool:

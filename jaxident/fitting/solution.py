@@ -131,6 +131,11 @@ def _is_rough(first: Solution) -> bool:
     task, estimate = first.task, first.estimate
     if estimate.diagnostics["featureless"] or not np.isfinite(estimate.params).all():
         return False
-    unsure = estimate.ok and np.any(estimate.diagnostics["equation_error"])
-    rough = len(task.samples.times) < _SHORT or task.refinement.interpolation != "cubic"
-    return right_sides(task.model).has_sharp_corners or bool(unsure and rough)
+    if right_sides(task.model).has_sharp_corners:
+        return True
+    kinked = task.refinement.interpolation != "cubic" and bool(task.model.inputs)
+    if first.fitted is None:
+        return kinked
+    if np.any(estimate.diagnostics["equation_error"]):
+        return kinked or len(task.samples.times) < _SHORT
+    return kinked and not all(noise.is_plain for noise in describe_noise(first.fitted).values())

@@ -25,6 +25,9 @@ _TESTED = 1024  # steps, enough for their usual size
 # Standard deviations. Gaussian noise passes the first once in 500 million samples. If more
 # residuals lie between the two than beyond, the noise merely has heavy tails.
 _GROSS, _TAIL = 6.0, 4.0
+_RARE = 4.5  # and on a short record, a quantile of Student's t that is about as rare as this
+_FADING = 0.1, 0.8  # what is left of a transient after one sample
+_FAINT = 2.5  # standard deviations of the steps between residuals
 _MEDIAN_SIZE = 0.6745  # of a normal variable, in standard deviations
 
 
@@ -88,7 +91,7 @@ def turning_points(outputs: Series, starts: Bool[np.ndarray, " samples"]) -> Ite
 def _short(series: Series, out: np.ndarray) -> Iterator[tuple[Vector, np.ndarray, np.ndarray]]:
     """For each output of a short record: its values, its column of `out`, and their rows."""
     for values, column in zip(series.T, out.T, strict=True) if len(series) <= _SHORT else ():
-        if len(rows := np.flatnonzero(~np.isnan(values))) >= _FEWEST - 1:
+        if len(rows := np.flatnonzero(~np.isnan(values))) >= _FEWEST - 2:
             yield values[rows], column, rows
 
 
@@ -113,7 +116,8 @@ def gross(residuals: Series, fitted: Series, suspects: Mask, unknowns: float, le
             squares[np.clip(near, 0, len(others) - 1)].mean(axis=1) / 2,
         )
         sizes = np.abs(values[at]) / np.sqrt(variance + 1e-300)
-        limit = max(_GROSS * (1 + 8 / freedom) ** (1 if left else -1), _LEAST_SUSPECTED)
+        limit = max(_GROSS, np.sqrt(freedom * np.expm1(_RARE**2 / freedom)))
+        limit = limit if left else max(_GROSS / (1 + 8 / freedom), _LEAST_SUSPECTED)
         tail = (
             squares
             > (_TAIL / _MEDIAN_SIZE) ** 2 * np.median(squares / shape[others]) * shape[others]
@@ -122,6 +126,33 @@ def gross(residuals: Series, fitted: Series, suspects: Mask, unknowns: float, le
             limit = max(limit, np.sqrt(freedom))  # where one sample doubles the variance
         found[at, column] = ~(sizes <= limit)
     return found
+
+
+def transients(residuals: Series, aside: Mask) -> Mask:
+    """The runs `aside` that fade into the samples before or after them, as no bad sample does."""
+    found = np.zeros(aside.shape, bool)
+    for column in np.flatnonzero(aside.any(axis=0)):
+        rows = np.flatnonzero(aside[:, column] | ~np.isnan(residuals[:, column]))
+        values, at = residuals[rows, column], aside[rows, column]
+        faint = _FAINT * np.median(np.abs(np.diff(values[~at]))) / _MEDIAN_SIZE
+        for first, end in np.flatnonzero(np.diff(at, prepend=False, append=False)).reshape(-1, 2):
+            run, before = values[first:end], slice(max(first - 5, 0), first)
+            sides = (run, slice(end, end + 5), 1), (run[::-1], before, -1)
+            found[rows[first:end], column] = any(
+                _fades(own, values[side][~at[side]][::way], faint) for own, side, way in sides
+            )
+    return found
+
+
+@np.errstate(all="ignore")
+def _fades(run: Vector, after: Vector, faint: float) -> bool:
+    if len(after) < 3:
+        return False
+    values = np.append(run, after[0]) - np.median(after[1:])
+    left = values[1:] / values[:-1]
+    fading = (_FADING[0] < left) & (left < _FADING[1]) & (np.abs(values[1:]) > faint)
+    steady = np.abs(values[2:] - left[:-1] * values[1:-1]) < faint
+    return bool(fading[-1] or (fading[:-1] & steady).any())
 
 
 def _jumps(steps: Vector, roughness: Vector, least: float) -> Int[np.ndarray, " jumps"]:

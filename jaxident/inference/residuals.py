@@ -39,6 +39,7 @@ _NOTABLE = 1.2  # an inflation worth a warning
 _EXACT = 1e-5  # of the signal: residuals this small are the rounding of simulated data
 GROSS = 0.15  # of the signal: a misfit that leaves only an approximation
 _MOST_OF = 0.6  # the misfit, for an offset to be its cause
+_EVENT, _FLANK = 8, 6  # standard deviations, and the samples over which it may rise or fall
 _SHORT = 300  # samples, below which the parameters may hide most of an offset
 _VERY_SHORT = 50  # samples, up to which they may hide unequal noise too
 # Roughness in an input is its own motion, not noise, if it would add this many times the squares
@@ -63,6 +64,12 @@ class Noise(NamedTuple):
     @property
     def is_unequal(self) -> bool:
         return self.unequal.score > _SUSPECTED
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether nothing in it would draw a warning."""
+        flawed = self.unequal.score > _SHOWN or self.is_correlated(_SHOWN)
+        return not flawed and _brief_event(self.scores * self.deviations) is None
 
     def is_correlated(self, limit: float = _SUSPECTED) -> bool:
         found = self.correlation
@@ -271,6 +278,13 @@ def _cause(
             "The model does not fit: it follows the data no better than it could follow noise, so "
             "the estimates may mean nothing. Check the equation, the columns and the time range."
         ]
+    for column, noise in noises.items():
+        if (at := _brief_event(noise.scores * noise.deviations)) is not None:
+            time = fitted.task.samples.times[noise.rows][at]
+            return [
+                f"The model does not fit {model.outputs[column]} near t = {time:.6g}. Look for a "
+                "brief event that the equation lacks, or leave that stretch out."
+            ]
     correlated = {c: noise for c, noise in noises.items() if noise.is_correlated(_SHOWN)}
     left = {
         model.outputs[column]: noise.share * np.sqrt(max(noise.correlation.neighbours, 0.1))
@@ -330,6 +344,17 @@ def _cause(
     if fitted.inexact and not noises:
         return [f"The model does not fit to within the noise. {widened}."]
     return []
+
+
+def _brief_event(residuals: Vector) -> int | None:
+    """Where the largest residual is, if it is far beyond those on either side of its own flanks."""
+    at = int(np.abs(residuals).argmax())
+    around = np.append(
+        residuals[max(at - 6 * _FLANK, 0) : max(at - _FLANK, 0)],
+        residuals[at + _FLANK : at + 6 * _FLANK],
+    )
+    usual = max(around @ around / max(len(around), 1), residuals @ residuals / len(residuals) / 4)
+    return at if len(around) >= 5 * _FLANK and residuals[at] ** 2 > _EVENT**2 * usual else None
 
 
 def _follows_nothing(fitted: Fitted) -> bool:
