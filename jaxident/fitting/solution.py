@@ -9,9 +9,10 @@ import numpy as np
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator, WeakForm
 from jaxident.estimators.filtered.method import FilterMethod
-from jaxident.estimators.shooting.solve import settle
+from jaxident.estimators.shooting.solve import WHITE, settle
 from jaxident.estimators.shooting.task import Task
 from jaxident.estimators.weak_form.right_sides import right_sides
+from jaxident.estimators.weak_form.warnings import coarse_sampling
 from jaxident.inference.influence import Fitted, of_filter, of_optimum, of_weak_form
 from jaxident.inference.residuals import describe_noise
 from jaxident.likelihood.maximum import Maximum, Settings, as_start, conclude, first_step, maximise
@@ -19,6 +20,8 @@ from jaxident.model import Estimate, Status
 from jaxident.search.search import AS_GOOD, Found
 
 _SHORT = 100  # samples, in which an error in the equation cannot be told from a flaw in the noise
+_FEW, _BRIEF = 1000, 192  # samples and starts, with which a search costs little
+_EXPLAINED = 0.05  # the most of an output's variance that noise may be, after such a search
 _AS_CLOSE = 1.2  # a free run's noise level over the weak form's, if the equation is exact
 
 
@@ -70,7 +73,24 @@ class Recipe(NamedTuple):
         fitted = fitted_by(task, tuned, estimate)
         first = Solution(task, estimate, fitted, tuned.name, tuned.settings(), warnings)
         is_default = type(method) is WeakForm and not (method.window or method.degree)
+        if is_default and _is_sparse(first):
+            return self._searched(first)
         return self._simulated(first, tuned) if is_default and _is_rough(first) else first
+
+    def _searched(self, first: Solution) -> Solution:
+        """The search's fit in place of a failure, if it leaves only noise, and little of that."""
+        task, budget = first.task, first.task.refinement.budget or _BRIEF
+        brief = dataclasses.replace(task.refinement, budget=budget)
+        try:
+            found = maximise(dataclasses.replace(task, refinement=brief), None, self.names)
+        except InputError:  # beyond the search's limits
+            return first
+        left = found.optimum.local.assessment
+        explains = (left.variance < _EXPLAINED * task.single.spreads).all() and left.misfit < WHITE
+        if not (found.estimate.ok and explains):
+            return first
+        coarse = coarse_sampling(task.model, task.samples.record, found.estimate)
+        return self._refined(task, found._replace(warnings=coarse + found.warnings), None)
 
     def _simulated(self, first: Solution, tuned: Estimator) -> Solution:
         """Maximum likelihood in place of the weak form, if a free run fits to within the noise."""
@@ -124,6 +144,13 @@ def fitted_by(task: Task, tuned: Estimator, estimate: Estimate) -> Fitted | None
     if isinstance(tuned, FilterMethod) and estimate.ok:
         return of_filter(tuned, reference)
     return dataclasses.replace(reference, response=None)
+
+
+def _is_sparse(first: Solution) -> bool:
+    """Whether the weak form failed for want of samples, which a simulation needs fewer of."""
+    failed = int(first.estimate.status) in (Status.UNRESOLVED, Status.NOT_CONVERGED)
+    short = len(first.task.samples.times) <= _FEW
+    return failed and short and not first.estimate.diagnostics["featureless"]
 
 
 def _is_rough(first: Solution) -> bool:

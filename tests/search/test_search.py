@@ -122,3 +122,13 @@ def test_too_large_a_model_is_refused_before_any_work():
     t = np.linspace(0, 1, 200)
     with pytest.raises(ji.InputError, match="32 states, and the limit is 30"):
         ji.fit(equation, {"t": t, "x0": np.cos(t)})
+
+
+def test_the_search_takes_over_where_samples_are_too_sparse_for_the_weak_form():
+    t, equation = np.linspace(0, 50, 40), "x'' = m*(1 - x^2)*x' - k*x"
+    path = odeint(lambda s, t: [s[1], 4 * (1 - s[0] ** 2) * s[1] - s[0]], [2, 0], t, rtol=1e-10)
+    x = noisy(path[:, 0], 0.01)
+    assert not ji.WeakForm().tune_and_estimate(ji.Model.parse(equation), ji.Record(t, x))[1].ok
+    fit = ji.fit(equation, {"t": t, "x": x})
+    assert fit.ok
+    assert_near(fit, m=4, k=1)

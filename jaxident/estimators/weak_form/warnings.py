@@ -21,7 +21,7 @@ def warnings_for(model: Model, record: Record, estimate: Estimate) -> list[str]:
             "No motion stands out from the noise: either the sampling is too coarse to follow "
             "the signal, or the record holds only noise. Sample faster, or excite the system more."
         ]
-    warnings = _coarse_sampling(model, record, estimate)
+    warnings = coarse_sampling(model, record, estimate)
     if status != Status.OK and found["does_not_fit"].any():  # otherwise the residuals say why
         warnings.append("The model does not fit the data. Look for a missing term or input.")
     if found["non_finite_share"] > 0:
@@ -39,7 +39,7 @@ def warnings_for(model: Model, record: Record, estimate: Estimate) -> list[str]:
     return warnings
 
 
-def _coarse_sampling(model: Model, record: Record, estimate: Estimate) -> list[str]:
+def coarse_sampling(model: Model, record: Record, estimate: Estimate) -> list[str]:
     """Judged on the fitted curve, so that noise does not pass for fast motion."""
     assert estimate.states is not None
     inside = slice(None) if record.first is None else ~np.asarray(record.first)[1:]
