@@ -29,7 +29,8 @@ from jaxident.model import Status
 from jaxident.numerics.backend import namespace
 
 _EASY = 12  # iterations of single shooting, from starts well beyond the pilot's own
-_NODES, _FEWEST_CELLS, _LONGER = 8, 3, 1.4  # of a cell, in a record, and from one try to the next
+_NODES, _FEWEST_CELLS = 8, 3  # of a cell, and in a record
+_LONGER = 4, 1.4  # from one cell size to the next: in strides, and then in steps
 # A coarser problem must leave the estimates and their errors all but alone. Under multiple
 # shooting the errors also vary with what is left of the gaps.
 _SHIFT, _ERROR_CHANGE = STEP_ERROR / 10, (0.001, 0.03)
@@ -42,7 +43,7 @@ class Plan(eqx.Module):
 
     Trials are fitted as `problem`, on rows from `pooling` if there is one, and `whole` has every
     sample. `nearest` is the sample at each row, and `pilot` the pilot's optimum. Trials start
-    from a first estimate, with nodes by the `smoother`, or else where any `expansion` puts them.
+    there, or with a `smoother` for the nodes from a first estimate. An `expansion` skips ahead.
     """
 
     times: Float[Any, " samples"]
@@ -79,14 +80,20 @@ class Refit(NamedTuple):
 @np.errstate(all="ignore")
 def plan_batch(task: Task, pilot: Optimum, first: Start | None) -> Plan:
     """`first` is the pilot's first estimate, or `None` if trials start from its optimum."""
-    fitted, asked = pilot.status == Status.OK, task.refinement.shooting
-    fits = fitted and bool(pilot.local.assessment.misfit < WHITE)
-    chained = asked == "multiple" or (
-        asked == "auto" and not (fits and _is_easy(task, pilot, first))
-    )
-    whole, point, _ = prepare(
-        task, pilot.as_start if fitted or first is None else first, chained=chained
-    )
+    asked = task.refinement.shooting
+    fits = pilot.status == Status.OK and bool(pilot.local.assessment.misfit < WHITE)
+    plan = None
+    if asked == "single" or (asked == "auto" and fits):
+        plan = _plan(task, pilot, first, chained=False, fits=fits)
+    if plan is None or (asked == "auto" and not _is_easy(task, pilot, plan, first)):
+        return _plan(task, pilot, first, chained=True, fits=fits)
+    return dataclasses.replace(plan, expansion=expand(plan.problem, plan.pilot) if fits else None)
+
+
+def _plan(task: Task, pilot: Optimum, first: Start | None, *, chained: bool, fits: bool) -> Plan:
+    fitted = pilot.status == Status.OK
+    start = pilot.as_start if fitted or first is None else first
+    whole, point, _ = prepare(task, start, chained=chained)
     checked = pilot.problem.solver
     solver = dataclasses.replace(whole.solver, tolerance=checked.tolerance, widths=checked.widths)
     whole = whole.replace(solver=fuelled(partial(whole.shoot_with, point), solver)[0])
@@ -105,9 +112,7 @@ def plan_batch(task: Task, pilot: Optimum, first: Start | None) -> Plan:
     )
     plan = _coarsest(task, pilot, plan) if fitted else plan
     if first is None:
-        return dataclasses.replace(
-            plan, expansion=expand(plan.problem, plan.pilot) if fits else None
-        )
+        return plan
     nodes = plan.nearest[plan.problem.segments.node_rows]
     return dataclasses.replace(plan, smoother=design_smoother(task.model, task.samples, nodes))
 
@@ -121,17 +126,20 @@ def _between_nodes(task: Task, problem: Problem) -> Segments:
     return from_edges(first, np.append(first[1:], len(samples.times)), segments.record)
 
 
-def _is_easy(task: Task, pilot: Optimum, first: Start | None) -> bool:
-    """Whether single shooting returns from twice the first error, or four standard errors."""
-    problem, best, _ = prepare(task, Start(pilot.point.values), chained=False)
+def _is_easy(task: Task, pilot: Optimum, plan: Plan, first: Start | None) -> bool:
+    """Whether the plan's single shooting returns from twice the first error, or else from four
+    standard errors."""
+    problem, best = plan.problem, pilot.point
     found, states = information(pilot.problem, pilot.local), best.nodes.shape[1]
     spread = covariance(found)[0]
     stderr = np.sqrt(np.diagonal(spread))
-    if first is None:
+    if first is None or plan.smoother is None:
         moves = np.nan_to_num(4 * spread / stderr[:, None])[:, task.table.places(states)]
         moves = np.concatenate([(found.response @ moves[..., None])[..., 0], moves], axis=-1)
     else:
-        moves = 2 * (prepare(task, first, chained=False)[1].values - best.values)[None]
+        starts = plan.smoother(task.samples.outputs)
+        starts = starts if first.states is None else first.states[task.samples.firsts]
+        moves = 2 * np.nan_to_num(np.hstack([starts, first.values[:, states:]]) - best.values)[None]
     values = np.clip(best.values + np.concatenate([moves, -moves]), task.table.low, task.table.high)
     begin = blank(problem, Point(values, values[..., :states]))
     ended = descend(problem, begin, Settings(_EASY * (1 if first else 2), scales=pilot.scales))
@@ -141,16 +149,20 @@ def _is_easy(task: Task, pilot: Optimum, first: Start | None) -> bool:
 
 def _coarsest(task: Task, pilot: Optimum, plan: Plan) -> Plan:
     """Pool the samples, and then loosen the solver, for as long as the pilot's fit stays put."""
-    count, size, every = len(plan.times), 2 * _NODES, plan
+    count, every = len(plan.times), plan
     poolable = plan.whole.degrees is None and (task.rows.counts == count).all()
-    exact = None
-    while poolable and size * _FEWEST_CELLS <= count:
-        exact = exact or _refit(plan.problem, plan.pilot, plan.scales)
-        coarser = _pooled(task, pilot, every, size)
-        found = _refit(coarser.problem, coarser.pilot, plan.scales)
-        if not found.agrees(exact.params, exact.stderr):
-            break
-        plan, size = dataclasses.replace(coarser, pilot=found.point), int(_LONGER * size)
+    exact, good, bad = None, _NODES, count / _FEWEST_CELLS + 1
+    for longer in _LONGER if poolable else ():
+        while (size := max(int(longer * good), 2 * _NODES)) < bad:
+            exact = exact or _refit(plan.problem, plan.pilot, plan.scales)
+            if np.isnan(exact.params).any():
+                return plan
+            coarser = _pooled(task, pilot, every, size)
+            found = _refit(coarser.problem, coarser.pilot, plan.scales)
+            if found.agrees(exact.params, exact.stderr):
+                plan, good = dataclasses.replace(coarser, pilot=found.point), size
+            else:
+                bad = size
     found = loosest(plan.problem, plan.pilot, plan.scales, exact)
     return dataclasses.replace(plan, problem=found.problem, pilot=found.point)
 
@@ -176,7 +188,8 @@ def repeated(point: Point, lanes: int) -> Point:
 
 
 def _refit(problem: Problem, point: Point, scales: Any) -> Refit:
-    found = minimise(problem, blank(problem, point), Settings(60, _SHIFT / 5, scales))
+    settings = Settings(_EASY * (5 if problem.segments.chained else 1), _SHIFT / 5, scales)
+    found = minimise(problem, blank(problem, point), settings)
     spread = covariance(information(problem, found.best))[0]
     params = np.where(found.converged[..., None], listed(problem, found.point.values), np.nan)
     return Refit(problem, found.point, params, np.sqrt(np.diagonal(spread, axis1=-2, axis2=-1)))

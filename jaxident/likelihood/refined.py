@@ -26,10 +26,14 @@ from jaxident.likelihood.batch_plan import Plan, plan_batch, verdict
 from jaxident.likelihood.maximum import Maximum, as_start, describe, failure, first_step, maximise
 from jaxident.model import Estimate, Model, Record, Status, first_failure
 from jaxident.model.samples import Samples
+from jaxident.numerics.backend import choose
 from jaxident.numerics.compilation import float64_on_cpu
 
 # Of single and of multiple shooting. They bound how long a bad trial holds up its batch.
 _ITERATIONS = 40, 300
+# A trial skips ahead if its first estimate is within this share of each parameter, and its optimum
+# within this many squared standard errors of the pilot's for each unknown, where 2 is usual.
+_AGREES, _LIKE_PILOT = 0.1, 25
 _ASTRAY = 4  # a misfit that white residuals do not reach
 
 
@@ -171,6 +175,21 @@ def _first_point(plan: Plan, record: Record, first: Estimate | None) -> Point:
     return Point(values, nodes.at[segments.firsts].set(values[:, : nodes.shape[1]]))
 
 
+def _skip_ahead(
+    plan: Plan, problem: Problem, start: Point, first: Estimate | None
+) -> tuple[Point, Any]:
+    """The expansion's optimum and its distance, if any `first` estimate bears that out."""
+    if plan.expansion is None:
+        return start, 0.0
+    point, distance = plan.expansion.predict(problem)
+    if first is None:
+        return point, distance
+    params = listed(problem, point.values)
+    agrees = jnp.abs(listed(problem, start.values) - params) <= _AGREES * jnp.abs(params)
+    like_pilot = (distance > 0) & (distance**2 < _LIKE_PILOT * point.values.size)
+    return choose(jnp, agrees.all() & like_pilot, (point, distance), (start, 0 * distance))
+
+
 @eqx.filter_jit
 @jax.numpy_rank_promotion("allow")
 def _refine(
@@ -181,7 +200,7 @@ def _refine(
     start, dtype = _first_point(plan, held, first), record.outputs.dtype
     iterations = refinement.max_iterations or _ITERATIONS[problem.segments.chained]
     settings = Settings(iterations, refinement.tolerance, plan.scales, propose=proposer(refinement))
-    nearer, approach = (start, 0.0) if plan.expansion is None else plan.expansion.predict(problem)
+    nearer, approach = _skip_ahead(plan, problem, start, first)
     outcome = minimise(problem, blank(problem, nearer), settings._replace(approach=approach))
     assessment = outcome.best.assessment
     spread, singular = covariance(information(problem, outcome.best))

@@ -27,10 +27,8 @@ def batch(oscillator):
 
     records = oscillator.clean + 0.02 * np.random.default_rng(5).standard_normal((TRIALS, 1000))
     records[0] = oscillator.x
-    starts, times = (
-        np.tile(oscillator.guess.params, (TRIALS, 1)),
-        np.tile(oscillator.times, (TRIALS, 1)),
-    )
+    starts = np.tile(oscillator.guess.params, (TRIALS, 1))
+    times = np.tile(oscillator.times, (TRIALS, 1))
     assert method.settings()["shooting"] == "single"
     return jax.jit(jax.vmap(trial)), (records, starts, times)
 
@@ -45,15 +43,28 @@ def test_trials_reach_the_optimum_and_scatter_as_their_errors_say(oscillator, ba
     np.testing.assert_allclose(np.sqrt(np.mean(scores**2, axis=0)), 1, atol=0.25)
 
 
+def test_a_good_first_estimate_skips_ahead_to_the_same_optimum(batch):
+    run, (records, starts, times) = batch
+    slow, quick = run(records, starts, times), run(records, 0 * starts + (3.8, 0.21, 1.05), times)
+    assert quick.ok.all()
+    assert slow.diagnostics["iterations"].min() > 2 > np.median(quick.diagnostics["iterations"])
+    assert (np.abs(quick.params - slow.params) < 0.02 * slow.stderr).all()
+    np.testing.assert_allclose(quick.stderr, slow.stderr, rtol=0.005)
+
+
+def test_a_retry_recovers_from_a_start_that_diverges(oscillator, guess):
+    model, record = ji.Model.parse(oscillator.equation), ji.Record(oscillator.times, oscillator.x)
+    tuned = Refined(oscillator.guess).tune(model, record)
+    found = dataclasses.replace(tuned, first=guess(4, 0.2, -50)).retry(model, record, None)
+    assert found.ok
+    assert (np.abs(found.params - oscillator.best.x[:3]) < 0.03 * oscillator.stderr[:3]).all()
+
+
 def test_bad_trials_are_flagged_bounded_and_leave_the_others_alone(batch):
     run, arguments = batch
     records, starts, times = (each.copy() for each in arguments)
-    starts[1], starts[2], records[3, 5], times[4] = (
-        (4, 0.2, -50),
-        (60, 0.2, 1),
-        np.nan,
-        2 * times[4],
-    )
+    starts[1:3] = (4, 0.2, -50), (60, 0.2, 1)
+    records[3, 5], times[4] = np.nan, 2 * times[4]
     clean, found = run(*arguments), run(records, starts, times)
     expected = Status.DIVERGED, Status.NOT_CONVERGED, Status.NON_FINITE, Status.UNEVEN_TIMES
     assert tuple(found.status[1:5].tolist()) == expected
@@ -64,9 +75,8 @@ def test_bad_trials_are_flagged_bounded_and_leave_the_others_alone(batch):
 
 def test_the_derivative_of_an_estimate_is_its_influence_function(oscillator, batch):
     run, (records, starts, times) = batch
-    slope = jax.jit(jax.grad(lambda x: run(x[None], starts[:1], times[:1]).params[0, 0]))(
-        records[0]
-    )
+    gradient = jax.grad(lambda x: run(x[None], starts[:1], times[:1]).params[0, 0])
+    slope = jax.jit(gradient)(records[0])
     expected = np.linalg.pinv(oscillator.best.jac)[0]
     np.testing.assert_allclose(slope, expected, atol=0.01 * np.abs(expected).max())
 
@@ -86,9 +96,8 @@ def test_float32_inside_shard_map(batch):
 
 
 def test_the_kernel_lowers_for_cuda_and_never_calls_the_host(batch):
-    program = jax.export.export(jax.jit(lambda *a: batch[0](*a).params), platforms=["cuda"])(
-        *batch[1]
-    )
+    run, arguments = batch
+    program = jax.export.export(jax.jit(lambda *a: run(*a).params), platforms=["cuda"])(*arguments)
     assert program.platforms == ("cuda",)
     assert "callback" not in program.mlir_module()
 
