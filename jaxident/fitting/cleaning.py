@@ -1,22 +1,21 @@
 """The solution without gross outliers, and with the interpolation that the data prefer."""
 
-import dataclasses
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxident.errors import InputError
-from jaxident.estimators.shooting.settings import Refinement
 from jaxident.estimators.shooting.task import Task
 from jaxident.estimators.weak_form.warnings import GROSS
-from jaxident.fitting.inputs import better_interpolation
+from jaxident.fitting.inputs import solve_interpolating
 from jaxident.fitting.solution import Recipe, Solution
 from jaxident.inference.influence import Fitted
 from jaxident.inference.outliers import Mask, gross, spikes, suspects, transients, turning_points
+from jaxident.inference.residuals import describe_noise
 from jaxident.model import Model
-from jaxident.model.parameters import Table
 from jaxident.model.samples import Samples
 from jaxident.text import counted, listing
 
@@ -25,12 +24,13 @@ _MOST = 0.2  # of an output's samples: more are no outliers
 _RESCUES = 3  # samples left out, one after another, to see whether a failed fit then succeeds
 _RULES = 0.5  # of the sum of squares
 _ABSURD = 1e6  # times the largest other sample: an overflow code, which no fit need try
-_WORSE = 1.5  # times the noise of a fit, even a failed one, at which its rival is no better
+_FAR_BETTER = 2  # times less misfit
+_APART = 1e9  # samples put between records, so that none is interpolated from another
 _NAMED = 5  # in the warning
 
 
 class Outlier(NamedTuple):
-    """A sample that was set aside: its record's label, its time, its output and its value."""
+    """A sample that was set aside: its record's label, its time, its column and its value."""
 
     record: str
     t: float
@@ -39,38 +39,61 @@ class Outlier(NamedTuple):
 
 
 def solve_cleanly(
-    recipe: Recipe,
-    model: Model,
-    samples: Samples,
-    refinement: Refinement,
-    table: Table,
-    *,
-    sets_aside: bool,
-    interpolates: bool,
-) -> tuple[Solution, Mask | None]:
+    recipe: Recipe, task: Task, labels: list[str], *, sets_aside: bool
+) -> tuple[Solution, list[Outlier]]:
+    """A spike in an input may be a real pulse, so it goes only if the fit is far better for it."""
+    samples, model, bad = task.samples, task.model, None
+    if not sets_aside:
+        return solve_interpolating(recipe, task), []
+    found, aside = _without_outliers(recipe, task)
+    pulses = _few(spikes(samples.inputs, samples.starts), samples.inputs) if model.inputs else None
+    if pulses is not None and (misfit := _misfit(found)):
+        rival = _without_outliers(recipe, replace(task, samples=_bridged(samples, pulses)))
+        if _misfit(rival[0]) < misfit / _FAR_BETTER:
+            (found, aside), bad = rival, pulses
+    named = [
+        Outlier(labels[samples.owner[i]], float(samples.times[i]), names[j], float(values[i, j]))
+        for mask, names, values in (
+            (aside, model.outputs, samples.outputs),
+            (bad, model.inputs, samples.inputs),
+        )
+        if mask is not None
+        for i, j in np.argwhere(mask)
+    ]
+    return found, named
+
+
+def cleaned(samples: Samples, outliers: Sequence[Outlier], model: Model) -> Samples:
+    """The samples as a fit with these `outliers` saw them."""
+    if not outliers:
+        return samples
+    bad = _located(outliers, samples.times, model.inputs, samples.inputs)
+    return without(_bridged(samples, bad), marked(outliers, samples, model))
+
+
+def _without_outliers(recipe: Recipe, task: Task) -> tuple[Solution, Mask | None]:
     """Spikes are left out at first, so that they mislead nothing. The model then judges them."""
+    samples = task.samples
     solved: dict[bytes, Solution] = {}
 
     def solve(aside: Mask | None, near: Solution | None) -> Solution:
         key = b"" if aside is None else np.flatnonzero(aside).tobytes()
         if key not in solved:
-            found = recipe.solve(Task(model, without(samples, aside), refinement, table), near)
-            solved[key] = _interpolated(recipe, found) if interpolates else found
+            own = task if aside is None else replace(task, samples=without(samples, aside))
+            solved[key] = solve_interpolating(recipe, own, near)
         return solved[key]
 
-    if not sets_aside:
-        return solve(None, None), None
-    aside = _few(spikes(samples.outputs, samples.starts), samples)
+    aside = _few(spikes(samples.outputs, samples.starts), samples.outputs)
     found = solve(aside, None)
     if found.fitted is None and not found.estimate.ok and found.maximum is None:
         # In a short record an outlier can ruin the fit, and yet be no larger than the motion.
         for more in islice(turning_points(found.task.samples.outputs, samples.starts), _RESCUES):
-            more = _few(more if aside is None else more | aside, samples)
+            more = _few(more if aside is None else more | aside, samples.outputs)
             if (rescued := solve(more, None)).fitted is not None:
                 aside, found = more, rescued
                 break
 
-    robust = refinement.likelihood == "student-t"
+    robust = task.refinement.likelihood == "student-t"
     tried = np.zeros(samples.outputs.shape, bool)
     for _ in range(0 if robust else _ROUNDS):
         if found.fitted is None:
@@ -82,10 +105,8 @@ def solve_cleanly(
         aside, found = wanted, solve(wanted, None if misled else found)
     if aside is None:
         return found, None
-
-    if np.abs(samples.outputs[aside]).max() > _ABSURD * np.nanmax(
-        np.abs(found.task.samples.outputs)
-    ):
+    sizes = np.abs(samples.outputs)
+    if sizes[aside].max() > _ABSURD * np.nanmax(sizes[~aside]):
         return found, aside
 
     # Without a transient's only samples a fit cannot predict them, so they get a fit of their own.
@@ -113,36 +134,21 @@ def _judged(
         others = np.where(wanted, np.nan, residuals)
         proven = gross(others, fitted.curve, aside, fitted.unknowns, left=True)
         wanted |= proven & ~transients(others, proven)
-    return _few(wanted, samples), misled and bool(
-        (fitted.noise > GROSS * np.sqrt(fitted.task.single.spreads)).any()
-    )
+    poor = misled and (fitted.noise > GROSS * np.sqrt(fitted.task.single.spreads)).any()
+    return _few(wanted, samples.outputs), bool(poor)
 
 
 def without(samples: Samples, aside: Mask | None) -> Samples:
     if aside is None:
         return samples
-    return dataclasses.replace(samples, outputs=np.where(aside, np.nan, samples.outputs))
-
-
-def named(aside: Mask | None, samples: Samples, model: Model, labels: list[str]) -> list[Outlier]:
-    rows, columns = np.nonzero(aside) if aside is not None else ([], [])
-    records = np.searchsorted(samples.firsts, rows, side="right") - 1
-    return [
-        Outlier(labels[k], float(samples.times[i]), model.outputs[j], float(samples.outputs[i, j]))
-        for k, i, j in zip(records, rows, columns, strict=True)
-    ]
+    return replace(samples, outputs=np.where(aside, np.nan, samples.outputs))
 
 
 def marked(outliers: Sequence[Outlier], samples: Samples, model: Model) -> Mask | None:
     """Where `outliers` lie in `samples`. Other data do not have those values at those times."""
     if not outliers:
         return None
-    aside = np.zeros(samples.outputs.shape, bool)
-    for name, values, marks in zip(model.outputs, samples.outputs.T, aside.T, strict=True):
-        points = [complex(each.t, each.value) for each in outliers if each.output == name]
-        rows = np.flatnonzero(np.isin(values, np.imag(points)))
-        marks[rows] = np.isin(samples.times[rows] + 1j * values[rows], points)
-    return aside
+    return _located(outliers, samples.times, model.outputs, samples.outputs)
 
 
 def outlier_warning(outliers: list[Outlier], several: bool) -> list[str]:
@@ -160,31 +166,39 @@ def outlier_warning(outliers: list[Outlier], several: bool) -> list[str]:
     ]
 
 
-def _few(aside: Mask, samples: Samples) -> Mask | None:
+def _few(aside: Mask, values: np.ndarray) -> Mask | None:
     if not aside.any():
         return None
-    aside = aside & (aside.sum(axis=0) <= _MOST * (~np.isnan(samples.outputs)).sum(axis=0))
+    aside = aside & (aside.sum(axis=0) <= _MOST * (~np.isnan(values)).sum(axis=0))
     return aside if aside.any() else None
 
 
-def _interpolated(recipe: Recipe, found: Solution) -> Solution:
-    """Refit while the data prefer another kind. A poor fit may point to the second best."""
-    for tried in range(2):
-        task, kind = found.task, found.fitted and better_interpolation(found.fitted)
-        if not (tried or found.estimate.ok or found.maximum):  # the wrong kind may be why it failed
-            kind = "hold" if task.refinement.interpolation == "cubic" else "cubic"
-        if not kind:
-            break
-        refinement = dataclasses.replace(task.refinement, interpolation=kind)
-        rival = recipe.solve(dataclasses.replace(task, refinement=refinement), found)
-        if not rival.estimate.ok or _noise(rival) > _noise(found) * _WORSE:
-            break
-        found = rival
+def _located(
+    outliers: Sequence[Outlier], times: np.ndarray, names: Sequence[str], columns: np.ndarray
+) -> Mask:
+    found = np.zeros(columns.shape, bool)
+    for name, values, marks in zip(names, columns.T, found.T, strict=True):
+        points = [complex(each.t, each.value) for each in outliers if each.output == name]
+        rows = np.flatnonzero(np.isin(values, np.imag(points)))
+        marks[rows] = np.isin(times[rows] + 1j * values[rows], points)
     return found
 
 
-def _noise(found: Solution) -> float:
-    return np.nan if found.estimate.noise is None else float(np.prod(found.estimate.noise))
+def _bridged(samples: Samples, bad: Mask) -> Samples:
+    """With each `bad` value of an input on the line between its neighbours in the same record."""
+    inputs, places = samples.inputs.copy(), np.arange(len(bad)) + _APART * samples.owner
+    for values, marks in zip(inputs.T, bad.T, strict=True):
+        values[marks] = np.interp(places[marks], places[~marks], values[~marks])
+    return replace(samples, inputs=inputs)
+
+
+def _misfit(found: Solution) -> float:
+    """The largest share of an output or equation that is unexplained, beyond plain noise."""
+    if (fitted := found.fitted) is None:
+        return 0.0 if found.estimate.ok else np.inf
+    error = 0.0 if fitted.equation_error is None else float(fitted.equation_error.max())
+    noises = describe_noise(fitted).values()
+    return max([error, *(each.share for each in noises if not each.is_plain)])
 
 
 def _explains(whole: Solution, part: Solution, aside: Mask, robust: bool) -> bool:

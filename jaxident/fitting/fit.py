@@ -10,10 +10,9 @@ from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import Estimator, WeakForm
 from jaxident.estimators.shooting.settings import Bounds, Refinement
 from jaxident.estimators.shooting.task import Task
-from jaxident.fitting.cleaning import named, outlier_warning, solve_cleanly
+from jaxident.fitting.cleaning import outlier_warning, solve_cleanly
 from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.diagnosis import dependent_terms, entangled_warning
-from jaxident.fitting.inputs import likely_interpolation
 from jaxident.fitting.options import (
     Request,
     check_enough_samples,
@@ -28,7 +27,7 @@ from jaxident.likelihood.caveats import caveats
 from jaxident.likelihood.maximum import searches
 from jaxident.model import Estimate, Model, Status
 from jaxident.model.columns import Sigma, to_samples
-from jaxident.model.interpolation import UNNAMED, Interpolation
+from jaxident.model.interpolation import Interpolation
 from jaxident.model.model import fix
 from jaxident.model.parameters import listed_names
 from jaxident.numerics.compilation import float64_on_cpu
@@ -108,27 +107,14 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
     replicated = type(method) is WeakForm and not samples.distinct.all()
     refines = request.refines or bool(each or sigma) or replicated or searches(free, method)
     names = listed_names(free, each, labels)
-    interpolates = refinement.interpolation is UNNAMED and bool(
-        np.ptp(samples.inputs, axis=0).any()
-    )
-    kind = (
-        likely_interpolation(samples)
-        if interpolates
-        else cast(Interpolation, str(refinement.interpolation))
-    )
-    solution, aside = solve_cleanly(
+    solution, set_aside = solve_cleanly(
         Recipe(method, refines, names, request.name),
-        free,
-        samples,
-        dataclasses.replace(refinement, interpolation=kind),
-        table,
+        Task(free, samples, refinement, table),
+        labels,
         sets_aside=outliers != "keep",
-        interpolates=interpolates,
     )
     task, estimate, more, extras = solution.task, solution.estimate, solution.warnings, {}
-    kind, settings = task.refinement.interpolation, solution.settings
-    if interpolates:
-        settings = settings | {"interpolation": kind}
+    kind, settings = cast(Interpolation, str(task.refinement.interpolation)), solution.settings
     found, unsaid = solution.maximum, caveats(solution.maximum, names)
     more = [*more, *unsaid.warnings]
     if solution.fitted is not None and np.isfinite(estimate.params).all():
@@ -142,7 +128,6 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
         more = [text for text in more if not (checked.warnings and text.startswith(_MISFIT))]
         more = more + checked.warnings if found else checked.warnings + more
         extras["input_noise"] = checked.input_noise
-    set_aside = named(aside, samples, free, labels)
     warnings += outlier_warning(set_aside, len(labels) > 1)
 
     result = _named(
@@ -219,7 +204,7 @@ def _named(
         noise=dict(zip(model.outputs, noise, strict=False)),
         starts=[dict(zip(model.states, start, strict=True)) for start in starts],
         fixed=tuple(fixed),
-        interpolation=task.refinement.interpolation,
+        interpolation=cast(Interpolation, str(task.refinement.interpolation)),
         each=request.each,
         labels=tuple(labels),
         log_likelihood=log_likelihood,

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxident.errors import FitError, InputError, unknown_name
 from jaxident.estimators.shooting.settings import Refinement
 from jaxident.estimators.shooting.task import Task
-from jaxident.fitting.cleaning import marked, without
+from jaxident.fitting.cleaning import cleaned
 from jaxident.fitting.free_run import FreeRun, Run, Vector
 from jaxident.model import Model
 from jaxident.model.columns import (
@@ -120,7 +120,7 @@ def predict(
     given = start is not None and not partial
 
     samples = Samples(times[rows], measured, inputs[rows], np.arange(len(rows)) == 0)
-    samples = without(samples, marked(fit.outliers, samples, fitted))
+    samples = cleaned(samples, fit.outliers, fitted)
     fixed = dict(zip(fitted.parameters, params.tolist(), strict=True))
     refinement = Refinement(fixed=fixed, interpolation=cast(Interpolation, fit.interpolation))
     with float64_on_cpu(), progress("Simulating"):

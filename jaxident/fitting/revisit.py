@@ -11,7 +11,7 @@ from jaxident.estimators.shooting.covariance import listed
 from jaxident.estimators.shooting.settings import Refinement
 from jaxident.estimators.shooting.solve import Optimum, Start, settle
 from jaxident.estimators.shooting.task import Task
-from jaxident.fitting.cleaning import marked, without
+from jaxident.fitting.cleaning import cleaned
 from jaxident.inference.identifiability import identify
 from jaxident.inference.profiles import profile_intervals
 from jaxident.model import Status
@@ -36,7 +36,7 @@ def task_of(fit: "Fit", data: Any) -> Task:
     samples, labels, _ = to_samples(
         fit.model, data, by=fit.by, sigma=fit.sigma, unbroken=bool(fit.each)
     )
-    samples = without(samples, marked(fit.outliers, samples, fit.model))
+    samples = cleaned(samples, fit.outliers, fit.model)
     count = int((~np.isnan(samples.outputs)).any(axis=1).sum())
     if (count, len(labels)) != (fit.samples, fit.records) or (
         fit.each and tuple(labels) != fit.labels

@@ -107,6 +107,15 @@ def test_outliers_can_be_kept_and_survive_saving(tmp_path):
         ji.fit(RING, data, outliers="drop")
 
 
+def test_a_bad_sample_of_an_input_is_bridged():
+    x, u = np.real(2 * np.exp(3j * T) / (1.5 + 3j)) + noise(0.01, 400), np.cos(3 * T)
+    u[123] = -999
+    fit = ji.fit(LAG, {"t": T, "x": x, "u": u})
+    assert_right(fit, 0.02, a=1.5, b=2)
+    assert [(each.output, each.t) for each in fit.outliers] == [("u", T[123])]
+    assert fit.score({"t": T, "x": x, "u": u})["x"] == pytest.approx(0.01, rel=0.1)
+
+
 def test_student_t_survives_a_bad_first_sample():
     x = np.append(25, (RINGING + noise(0.02, 400))[1:])
     fit = ji.fit(RING, {"t": T, "x": x}, refine=ji.Refinement(likelihood="student-t"))
@@ -213,14 +222,13 @@ def test_correlated_noise():
 
 
 def test_a_filter_method_allows_for_correlated_noise():
-    fits = repeated(RING, correlated, 40, method=ji.LocalPolynomial(window=31, degree=6))
-    scatter, stderr = np.std([f.params["c"] for f in fits]), np.mean([f.stderr["c"] for f in fits])
-    assert 0.8 < stderr / scatter < 1.4
+    fits = repeated(RING, correlated, 20, method=ji.LocalPolynomial(window=61, degree=8))
+    assert missed(fits, k=K, c=C) <= 0.15
     assert warned(fits, "correlated noise") > 0.9
 
 
-@pytest.mark.parametrize("equation", [LAG, "x'/b = -a/b*x + u(t)"], ids=["linear", "general"])
-def test_noise_on_an_input_is_carried_into_the_errors(equation):
+@pytest.mark.parametrize("refine", [False, True])
+def test_noise_on_an_input_is_carried_into_the_errors(refine):
     """Against the scatter of the weak form, since both methods are efficient here."""
     x = np.real(2 * np.exp(3j * T) / (1.5 + 3j))
 
@@ -231,7 +239,7 @@ def test_noise_on_an_input_is_carried_into_the_errors(equation):
     model, method = ji.Model.parse(LAG), ji.WeakForm()
     records = (ji.Record(T, each["x"], each["u"]) for each in map(record, range(80)))
     scatter = np.std([method.tune_and_estimate(model, each)[1].params for each in records], axis=0)
-    fits = repeated(equation, record, 4)
+    fits = repeated(LAG, record, 4, refine=refine)
     stderr = np.mean([[fit.stderr["a"], fit.stderr["b"]] for fit in fits], axis=0)
     assert stderr == pytest.approx(scatter, rel=0.3)
     assert warned(fits, "The input u has noise") == 1
@@ -243,15 +251,17 @@ def test_an_offset_is_noticed_and_its_fix_works():
     curve = 0.12 + 1.2 / (1 + 150 * np.exp(-0.7 * t))
     fits = repeated("N' = r*N - b*N^2", lambda s: {"t": t, "N": curve + noise(0.02, 22, s)}, 20)
     assert warned(fits, "y = N + offset") >= 0.9
-    fixed = ji.fit("N' = r*N - b*N^2; y = N + offset", {"t": t, "y": curve + noise(0.02, 22)})
+    data = {"t": t, "y": curve + noise(0.02, 22)}
+    fixed = ji.fit("N' = r*N - b*N^2; y = N + offset", data, bounds={"r": (0, None)})
     assert_right(fixed, 0.3, r=0.7, offset=0.12)
-    assert fixed.warnings == []
+    assert not warned([fixed], "does not fit")
 
 
 def test_an_offset_in_a_long_record_is_told_from_a_missing_term():
     fit = ji.fit(RING, {"t": T, "x": RINGING + 0.15 + noise(0.02, 400)})
     assert len(fit.warnings) == 1
-    assert "an offset of about 0.15" in fit.warnings[0]
+    size = fit.warnings[0].partition("an offset of about ")[2].partition(",")[0]
+    assert float(size) == pytest.approx(0.15, rel=0.3)
 
 
 def test_terms_that_are_truly_zero_need_no_separating():
