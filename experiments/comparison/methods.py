@@ -32,7 +32,7 @@ def run_jaxident(case: Case, trials: range, **options: Any) -> Runs:
         result = ji.fit(case.model.text or "", columns, **options)
         return np.array(list(result.params.values())) * (1 if result.ok else np.nan)
 
-    # Tuning may choose other shapes for a later record, so each timed record is fitted twice.
+    # A later record may need another program, so each timed record is fitted twice.
     estimates, first = zip(*(timed(fit, case.columns(k)) for k in trials), strict=True)
     seconds = [timed(fit, case.columns(k))[1] for k in trials[:REPEATED]]
     extra = np.subtract(first[:REPEATED], seconds).sum(axis=0)
@@ -105,7 +105,6 @@ def _checked(case: Case, trials: range, found: Sequence[Floats]) -> list[Floats]
 ONE_CASE: dict[str, Callable[[Case, range], Runs]] = {
     "default": run_jaxident,
     "refined": partial(run_jaxident, refine=True),
-    "plug-in": partial(run_jaxident, method="plug-in"),
     "pysindy-smoothed": partial(
         run_sindy, build=sindy.smoothed_differences, name="pysindy-smoothed"
     ),

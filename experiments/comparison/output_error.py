@@ -57,6 +57,19 @@ def fit(case: Case, outputs: Floats, guess: Floats, *, tolerance: float, stages:
     return unknowns(point)
 
 
+def ideal_estimates(case: Case, trials: range) -> list[Floats]:
+    """Least squares, linearised about the truth. Its covariance is the Cramér–Rao bound exactly."""
+
+    def outputs(unknowns: Floats) -> Floats:
+        return simulate(case, unknowns, case.times, 1e-12)[:, : len(case.model.outputs)].ravel()
+
+    truth = case.unknowns
+    moves = 1e-6 * np.diag(np.where(truth == 0, 1, abs(truth)))
+    slopes = [(outputs(truth + move) - outputs(truth - move)) / (2 * move.sum()) for move in moves]
+    reading, clean = np.linalg.pinv(np.transpose(slopes))[: len(case.truth)], outputs(truth)
+    return [case.truth + reading @ (case.outputs(trial).ravel() - clean) for trial in trials]
+
+
 def smoothed_start(case: Case, outputs: Floats, *, window: int, degree: int) -> Floats:
     """The first state, from one polynomial through the first `window` samples."""
     step, head = case.times[1] - case.times[0], outputs[:window]

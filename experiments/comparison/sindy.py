@@ -18,6 +18,7 @@ from experiments.problems import Floats
 
 # Its optimisers raise this about their own arrays on every fit, and printing it would be timed.
 warnings.filterwarnings("ignore", "2 axes labeled for array with 1 axes")
+warnings.filterwarnings("ignore", "Sparsity parameter is too big")
 
 # Records to their estimates. Fits are timed singly; the settings search saves time with batches.
 Fitter = Callable[[Sequence[Floats]], list[Floats]]
