@@ -10,17 +10,18 @@ from jaxident.errors import InputError, unknown_name
 from jaxident.estimators.shooting.settings import Refinement
 from jaxident.filters.checks import whole_number
 from jaxident.fitting import Fit, fit
-from jaxident.fitting.cleaning import marked, without
+from jaxident.fitting.cleaning import cleaned, without
 from jaxident.fitting.evidence import Evidence, Weighed
 from jaxident.fitting.fit import Outliers
 from jaxident.fitting.inputs import likely_interpolation
-from jaxident.inference.outliers import Mask, spikes
+from jaxident.inference.outliers import spikes
 from jaxident.language.calculus import negative, product, total
 from jaxident.language.equations import MAX_ORDER
 from jaxident.language.expression import Expression, Number, to_text
 from jaxident.model import Model
 from jaxident.model.columns import Checked, as_tables, column_names, to_samples
 from jaxident.model.interpolation import Interpolation, check_interpolation
+from jaxident.model.samples import Samples
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
 from jaxident.search.terms.comparison import Data
@@ -85,8 +86,8 @@ def discover(
         checked = to_samples(library.full, data, by=by)
         samples = checked.samples
 
-        def choose(aside: Mask | None, kind: Interpolation) -> Selection:
-            return select(Data(library, without(samples, aside).record, kind))
+        def choose(seen: Samples, kind: Interpolation) -> Selection:
+            return select(Data(library, seen.record, kind))
 
         def fitted(selection: Selection) -> Fit:
             text = library.text(library.numbered(selection.terms))
@@ -97,18 +98,22 @@ def discover(
 
         # Outliers and the interpolation are guessed before there is a model. If its fit then
         # judges otherwise, the terms are chosen again.
-        none = np.zeros(samples.outputs.shape, bool)
-        aside = none if outliers == "keep" else spikes(samples.outputs, samples.starts)
-        kind = interpolation or likely_interpolation(samples)
-        found = fitted(selection := choose(aside, kind))
-        judged = marked(found.outliers, samples, library.full) if found.params else aside
+        aside = None if outliers == "keep" else spikes(samples.outputs, samples.starts)
+        guessed, kind = without(samples, aside), interpolation or likely_interpolation(samples)
+        found = fitted(selection := choose(guessed, kind))
+        judged = cleaned(samples, found.outliers, library.full) if found.params else guessed
         preferred = cast(Interpolation, found.interpolation) if found.model.inputs else kind
-        if preferred != kind or (aside != (none if judged is None else judged)).any():
+        if preferred != kind or not _same(guessed, judged):
             first, selection = selection, choose(judged, preferred)
             found = found if selection.terms == first.terms else fitted(selection)
         unused = [name for name in columns if name not in ("t", by, *model.variables, *inputs)]
         warnings = _warnings(library, selection, unused) + found.warnings
     return dataclasses.replace(found, evidence=_evidence(library, selection), warnings=warnings)
+
+
+def _same(one: Samples, other: Samples) -> bool:
+    pairs = (one.outputs, other.outputs), (one.inputs, other.inputs)
+    return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
 
 def _columns_named(argument: str, names: Any, columns: Sequence[str]) -> list[str]:
