@@ -101,7 +101,7 @@ def parse_with_fixed(
 
 def choose_interpolation(interpolation: Interpolation | None, *stages: Any) -> Interpolation:
     """It describes the data, so one given to any stage holds for every stage and for simulation."""
-    given = [UNNAMED if interpolation is None else interpolation]
+    given: list[Interpolation] = [UNNAMED if interpolation is None else interpolation]
     check_interpolation(given[0])
     given += [getattr(stage, "interpolation", UNNAMED) for stage in stages]
     if "hold" in given and "linear" in given:

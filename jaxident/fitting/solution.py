@@ -9,7 +9,7 @@ import numpy as np
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator, WeakForm
 from jaxident.estimators.filtered.method import FilterMethod
-from jaxident.estimators.shooting.solve import WHITE, settle
+from jaxident.estimators.shooting.solve import settle
 from jaxident.estimators.shooting.task import Task
 from jaxident.estimators.weak_form.right_sides import right_sides
 from jaxident.estimators.weak_form.warnings import coarse_sampling
@@ -21,7 +21,7 @@ from jaxident.search.search import AS_GOOD, Found
 
 _SHORT = 100  # samples, in which an error in the equation cannot be told from a flaw in the noise
 _FEW, _BRIEF = 1000, 192  # samples and starts, with which a search costs little
-_EXPLAINED = 0.05  # the most of an output's variance that noise may be, after such a search
+_NOISIEST = 0.05  # the most of an output's variance that noise may be, after such a search
 _AS_CLOSE = 1.2  # a free run's noise level over the weak form's, if the equation is exact
 
 
@@ -85,9 +85,8 @@ class Recipe(NamedTuple):
             found = maximise(dataclasses.replace(task, refinement=brief), None, self.names)
         except InputError:  # beyond the search's limits
             return first
-        left = found.optimum.local.assessment
-        explains = (left.variance < _EXPLAINED * task.single.spreads).all() and left.misfit < WHITE
-        if not (found.estimate.ok and explains):
+        left = found.optimum.local.assessment.variance / task.single.spreads
+        if not (found.estimate.ok and found.found and found.found.certain) or max(left) > _NOISIEST:
             return first
         coarse = coarse_sampling(task.model, task.samples.record, found.estimate)
         return self._refined(task, found._replace(warnings=coarse + found.warnings), None)

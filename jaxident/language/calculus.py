@@ -99,7 +99,7 @@ def derivative(node: Expression, name: Name) -> Expression:
             return total((*above, *below))
         case Power(base, exponent):
             lowered = total((exponent, Number(-1.0)))
-            power = {ZERO: ONE, ONE: base}.get(lowered, Power(base, lowered))
+            power = ONE if lowered == ZERO else base if lowered == ONE else Power(base, lowered)
             along_exponent = product((node, Call("log", (base,)), slope(exponent)))
             return total((product((exponent, power, slope(base))), along_exponent))
         case Call("atan2", (y, x)):

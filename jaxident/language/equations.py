@@ -93,8 +93,9 @@ class Equations:
         """The values to evaluate with. `params` may be `None` where none is needed."""
         values = {TIME: t} | {name: state[i] for i, name in enumerate(self.states)}
         values |= {name: signals[i] for i, name in enumerate(self.signals)}
-        given = () if params is None else self.parameters
-        return values | {Name(name): params[i] for i, name in enumerate(given)}
+        if params is None:
+            return values
+        return values | {Name(name): params[i] for i, name in enumerate(self.parameters)}
 
 
 def parse_equations(text: str, fixed: Collection[str] = ()) -> Equations:

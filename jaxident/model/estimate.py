@@ -1,9 +1,10 @@
 """What an estimator returns for one record."""
 
 from dataclasses import field
+from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Bool, Float, Int32
 
 from jaxident.model.status import Status
 from jaxident.numerics.backend import namespace
@@ -17,18 +18,18 @@ class Estimate(eqx.Module):
     a method's further numbers. Under `jit`, fields that the caller does not use cost nothing.
     """
 
-    params: Float[Array, "*batch parameters"]
-    covariance: Float[Array, "*batch parameters parameters"]
-    status: Int32[Array, "*batch"]
-    states: Float[Array, "*batch samples states"] | None = None
-    noise: Float[Array, "*batch outputs"] | None = None
-    diagnostics: dict[str, Array] = field(default_factory=dict)
+    params: Float[Any, "*batch parameters"]
+    covariance: Float[Any, "*batch parameters parameters"]
+    status: Int32[Any, "*batch"]
+    states: Float[Any, "*batch samples states"] | None = None
+    noise: Float[Any, "*batch outputs"] | None = None
+    diagnostics: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def stderr(self) -> Float[Array, "*batch parameters"]:
+    def stderr(self) -> Float[Any, "*batch parameters"]:
         xp = namespace(self.covariance)
         return xp.sqrt(xp.diagonal(self.covariance, axis1=-2, axis2=-1))
 
     @property
-    def ok(self) -> Bool[Array, "*batch"]:
+    def ok(self) -> Bool[Any, "*batch"]:
         return self.status == int(Status.OK)

@@ -78,7 +78,7 @@ class Model(eqx.Module):
         a parameter. `measured` names the outputs, which are by default the states.
         """
         states, parameters, inputs = map(_names, (states, parameters, inputs))
-        observations, initial, delays = (dict(m or {}) for m in (observations, initial, delays))
+        observations, initial, delays = observations or {}, initial or {}, delays or {}
         _check_distinct(*states, *observations, *inputs, *parameters)
         _check_known("state in initial:", initial, states)
         _check_known("input in delays:", delays, inputs)

@@ -5,12 +5,20 @@ record, so there are three courses.
 """
 
 import dataclasses
+import itertools
 from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jaxident.estimators.shooting.gauss_newton import Settings, blank, descend, minimise, select
+from jaxident.estimators.shooting.gauss_newton import (
+    Outcome,
+    Settings,
+    blank,
+    descend,
+    minimise,
+    select,
+)
 from jaxident.estimators.shooting.problem import Point, Problem
 from jaxident.estimators.shooting.rows import Rows
 from jaxident.estimators.shooting.solve import TRAVEL
@@ -58,6 +66,14 @@ _COPIES, _CROWDING, _MOST_COMPARED = 4, 3.0, 256
 _FEWEST_SEGMENTS, _FEWEST_ROWS = 8, 4
 
 
+class _Field(NamedTuple):
+    """The lanes that are still in the race."""
+
+    point: Point
+    scales: Values
+    damping: Float[np.ndarray, " lanes"]
+
+
 class Finishers(NamedTuple):
     """Those that ran to the end, the best first.
 
@@ -79,53 +95,55 @@ class Finishers(NamedTuple):
 def race(starts: Starts, values: Values, sizes: Values, course: Course, stiff: bool) -> Finishers:
     """There may be more `values` than lanes: those that give a trajectory at all go first."""
     whole, point = _line_up(starts, values, course)
-    scales, damping = LINEAR_SHARE * sizes, np.full(len(values), _FIRST_DAMPING)
-    loss = None
-    for stage in _STAGES:
+    field = _Field(point, LINEAR_SHARE * sizes, np.full(len(values), _FIRST_DAMPING))
+    for stage, following in itertools.pairwise(_STAGES):
         problem = whole
         if course == "growing":
             rows = _leading(whole.rows, stage.horizon, fewest=2 * values.shape[-1])
             problem = starts.task.problem(None, rows)
-        if loss is not None:
-            ahead = _ranking(loss, point.values, scales, whole.rows.counts.sum())[: stage.lanes]
-            point, scales, damping = select((point, scales, damping), ahead)
-        rest = problem.rows.rest + stage.cushion * problem.rows.counts * problem.spreads
-        problem = problem.replace(rows=problem.rows._replace(rest=rest))
-        solver = _solver(problem, whole, stage, stiff)
-        path = problem.shoot_with(point, solver)
-        lost = ~np.isfinite(path.outputs[:, :, 0].sum(axis=(1, 2, 3)))
-        kept = np.argsort(lost, kind="stable")[: stage.lanes]
-        point, scales, damping, path = select((point, scales, damping, path), kept)
-        problem = weighing_gaps(problem.replace(solver=sized(solver, path)), path.states)
+        field, _, outcome = _heat(field, problem, stage, _solver(problem, whole, stage, stiff))
+        order = _ranking(outcome.best.assessment.loss, field, whole.rows.counts.sum())
+        field = select(field, order[: following.lanes])
 
-        begin = blank(problem, point, stage.penalty_weight, damping)
-        solve = minimise if stage is _STAGES[-1] else descend
-        outcome = solve(problem, begin, Settings(stage.iterations, _TOLERANCE, scales))
-        point, loss = outcome.point, outcome.best.assessment.loss
-        damping = np.minimum(outcome.damping, _FIRST_DAMPING)
-        followed = LINEAR_SHARE * np.abs(point.values)
-        scales = np.clip(followed, scales / _RESCALING, scales * _RESCALING)
-
-    path, assessment = problem.shoot(point), outcome.best.assessment
+    last = _STAGES[-1]
+    field, problem, outcome = _heat(field, whole, last, _solver(whole, whole, last, stiff))
+    path, assessment = problem.shoot(field.point), outcome.best.assessment
     found = Finishers(
         # Open gaps flatter a fit, and cost far more when they are closed.
-        loss=loss + np.where(outcome.converged, 0, 10 * assessment.penalty),
-        values=point.values,
-        scales=scales,
+        loss=assessment.loss + np.where(outcome.converged, 0, 10 * assessment.penalty),
+        values=field.point.values,
+        scales=field.scales,
         states=np.moveaxis(path.states, -1, 2)[:, problem.segments.inside],
         misfit=assessment.misfit,
         unexplained=(assessment.variance / problem.spreads).max(axis=-1),
-        starved=(path.steps >= solver.fuel).any(axis=1),
-        unbroken=np.full(len(loss), not problem.segments.chained),
+        starved=(path.steps >= problem.solver.fuel).any(axis=1),
+        unbroken=np.full(len(field.scales), not problem.segments.chained),
     )
     return select(found, np.argsort(found.loss))
 
 
-def _ranking(
-    loss: Float[np.ndarray, " lanes"], values: Values, scales: Values, samples: float
-) -> Int[np.ndarray, " lanes"]:
+def _heat(
+    field: _Field, problem: Problem, stage: _Stage, solver: Solver
+) -> tuple[_Field, Problem, Outcome]:
+    """One stage's iterations, and the problem as they saw it."""
+    rest = problem.rows.rest + stage.cushion * problem.rows.counts * problem.spreads
+    problem = problem.replace(rows=problem.rows._replace(rest=rest))
+    path = problem.shoot_with(field.point, solver)
+    lost = ~np.isfinite(path.outputs[:, :, 0].sum(axis=(1, 2, 3)))
+    field, path = select((field, path), np.argsort(lost, kind="stable")[: stage.lanes])
+    problem = weighing_gaps(problem.replace(solver=sized(solver, path)), path.states)
+
+    begin = blank(problem, field.point, stage.penalty_weight, field.damping)
+    solve = minimise if stage is _STAGES[-1] else descend
+    outcome = solve(problem, begin, Settings(stage.iterations, _TOLERANCE, field.scales))
+    point, before = outcome.point, field.scales
+    scales = np.clip(LINEAR_SHARE * np.abs(point.values), before / _RESCALING, before * _RESCALING)
+    return _Field(point, scales, np.minimum(outcome.damping, _FIRST_DAMPING)), problem, outcome
+
+
+def _ranking(loss: Float[np.ndarray, " lanes"], field: _Field, samples: float) -> np.ndarray:
     """Best first. Lanes that have met at one optimum must not crowd out those near another."""
-    places = (values / np.median(scales, axis=0)).reshape(len(loss), -1)
+    places = (field.point.values / np.median(field.scales, axis=0)).reshape(len(loss), -1)
     places = np.arcsinh(places[:, :: -(-places.shape[1] // _MOST_COMPARED)])
     met = np.abs(places[:, None] - places[None]).max(axis=-1) < DISTINCT
     surplus = (met & (loss[None] < loss[:, None])).sum(axis=1) >= _COPIES
@@ -161,4 +179,5 @@ def _leading(rows: Rows, share: float, fewest: int) -> Rows:
     number, sizes = np.arange(len(record)) - firsts[record], np.bincount(record)[record]
     kept = number < np.maximum(share * sizes, fewest / len(firsts))
     part = (rows.weights[kept] > 0).sum(axis=0) / np.maximum((rows.weights > 0).sum(axis=0), 1)
-    return Rows(*(column[kept] for column in rows[:4]), rows.rest * part, rows.counts * part)
+    columns = rows.times[kept], rows.starts[kept], rows.values[kept], rows.weights[kept]
+    return Rows(*columns, rows.rest * part, rows.counts * part)

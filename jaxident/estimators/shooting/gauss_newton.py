@@ -99,7 +99,8 @@ def blank(problem: Problem, point: Point, penalty_weight: Any = 1.0, damping: An
     )
     variance = xp.zeros((*zero.shape, len(problem.spreads)), zero.dtype)
     unseen = Assessment(zero + np.inf, zero, zero, variance, zero + 1, zero + 1, zero)
-    local = Local(point, unseen, *(xp.zeros(shape, zero.dtype) for shape in shapes), zero)
+    curvature, gradient, response = (xp.zeros(shape, zero.dtype) for shape in shapes)
+    local = Local(point, unseen, curvature, gradient, response, zero)
     step, iterations = Step(point, zero, zero, zero), xp.zeros(zero.shape, np.int32)
     return Outcome(local, step, zero + penalty_weight, zero + damping, iterations, zero > 0)
 

@@ -75,7 +75,7 @@ class Refinement:
                 raise InputError(f"{name} must be positive, not {getattr(self, name)!r}.")
         for name in ("max_iterations", "budget"):
             limit = getattr(self, name)
-            if limit is not None and not (isinstance(limit, Integral) and 0 < limit < 2**31):
+            if limit is not None and not (isinstance(limit, Integral) and 0 < int(limit) < 2**31):
                 raise InputError(f"{name} must be a positive whole number, not {limit!r}.")
         if self.start_time is not None:
             finite_number("start_time", self.start_time)
