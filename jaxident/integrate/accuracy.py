@@ -91,20 +91,17 @@ def refinements(
 
 def fuelled(run: Run, solver: Solver, needed: float = 0) -> tuple[Solver, Path]:
     """Give more fuel until the explicit or else the stiff stepper arrives with some to spare."""
-    for fuel in [fuel for fuel in _FUELS if fuel >= min(needed, _FUELS[-1])]:
-        solver = dataclasses.replace(solver, fuel=fuel)
-        path = run(solver)
-        # With too few steps, a run that is merely long stays accurate, and a stiff one blows up.
-        if _is_dry(solver, path) and not solver.stiff and not path.error.max() < _ROUGH_TOLERANCE:
-            stiff = run(other := dataclasses.replace(solver, stiff=True))
-            if not _is_dry(other, stiff) or (
-                stiff.error.max() < _STABLE and not path.error.max() < _STABLE
-            ):
-                solver, path = other, stiff
-        if not _is_dry(solver, path):
-            break
-    else:
-        return solver, path
+    fuel, *more = (fuel for fuel in _FUELS if fuel >= min(needed, _FUELS[-1]))
+    solver = dataclasses.replace(solver, fuel=fuel)
+    path = run(solver)
+    # With too few steps, a run that is merely long stays accurate, and a stiff one blows up.
+    if _is_dry(solver, path) and not solver.stiff and not path.error.max() < _ROUGH_TOLERANCE:
+        stiff = run(other := dataclasses.replace(solver, stiff=True))
+        steadier = stiff.error.max() < _STABLE and not path.error.max() < _STABLE
+        if steadier or not _is_dry(other, stiff):
+            solver, path = other, stiff
+    if _is_dry(solver, path):
+        return fuelled(run, solver, more[0]) if more else (solver, path)
     fuel = _SPARE * float(path.steps.max()) + _LEAST_FUEL
     return dataclasses.replace(solver, fuel=fuel, sizes=sized(solver, path).sizes), path
 

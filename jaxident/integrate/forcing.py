@@ -65,7 +65,7 @@ def locate(
     return jax.lax.while_loop(lambda b: (b[0] < b[1]).any(), halve, (low, high))[0]
 
 
-def read(model: Model, rows: Array, delays: Array, begin: Array, elapsed: Array) -> list[Array]:
+def read(model: Model, rows: Any, delays: Array, begin: Array, elapsed: Array) -> list[Array]:
     """Each signal at `begin + elapsed`, from its row of the table."""
     values = []
     for row, delay, signal in zip(rows, delays, model.signals, strict=True):

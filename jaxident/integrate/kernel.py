@@ -115,8 +115,8 @@ def advance(
     def attempt(begin: Array, length: Array, at: _Interval) -> _Interval:
         (bundle, peak, excess, step, fuel), place, elapsed, drift, running = at
         target, last, target_drift = length, jnp.ones_like(running), 0
+        breaks = jnp.where(moves, (pieces[place, 1] - begin[None]) + delays[0], jnp.inf)
         if model.signals:
-            breaks = jnp.where(moves, (pieces[place, 1] - begin[None]) + delays[0], jnp.inf)
             target = jnp.minimum(breaks.min(axis=0), length)
             # A delayed sample that falls on a knot is still crossed, or its move would be missed.
             last = (breaks > length[None] if shifts else breaks >= length[None]).all(axis=0)

@@ -66,7 +66,7 @@ def rosenbrock(increment: Increment, carry: Carry, bundle: Bundle) -> tuple[Bund
 
     slopes = carry(jacobian, bundle)
     drift, coupling = slopes[:, :, 0], slopes[:, :, 1:]
-    inverse = _invert(2 * np.eye(size, dtype=dtype)[..., None] - coupling[0])
+    inverse = _invert(2 * jnp.eye(size, dtype=dtype)[..., None] - coupling[0])
     is_derivative = (np.arange(len(bundle)) > 0)[:, None, None]
 
     def solve(right: Bundle) -> Bundle:

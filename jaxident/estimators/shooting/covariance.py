@@ -44,7 +44,7 @@ def information(problem: Problem, local: Local) -> Information:
     def summed(index: Any, values: Any) -> Any:
         sums = xp.zeros(values.shape[: -1 - len(index)] + (size,) * len(index), dtype)
         if xp is np:
-            np.add.at(sums, (..., *index), values)
+            xp.add.at(sums, (..., *index), values)
             return sums
         return sums.at[..., *index].add(values)
 
