@@ -1,5 +1,6 @@
 """Residuals that are correlated in time: the tests, and the covariance that allows for them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ class Correlation(NamedTuple):
 
 def chi_squared_score(ratio: float, freedom: float) -> float:
     """Chi-squared over its `freedom`, in normal deviations: Wilson and Hilferty's cube root."""
-    return float((np.cbrt(ratio) - 1 + 2 / (9 * freedom)) / np.sqrt(2 / (9 * freedom)))
+    return float((math.cbrt(ratio) - 1 + 2 / (9 * freedom)) * (4.5 * freedom) ** 0.5)
 
 
 def correlation(
@@ -44,20 +45,25 @@ def correlation(
     much. At lag one it lowers it by that times the fitted signal's own, its `smoothness`.
     """
     bias = absorbed * smoothness
-    products, pairs = _lagged_products(np.stack([residuals, variances]))
+    products, stretches = _lagged_products(residuals), _sampled(variances)
+    if (stretches == variances[0]).all():
+        pairs = variances[0] ** 2 * (stretches.size - len(stretches) * np.arange(len(products)))
+    else:
+        pairs = _lagged_products(variances)
     if len(products) < 2 or not (products[0] > 0 and pairs[1] > 0):
         return Correlation(0.0, 0.0, 0.0, True)
     values = products[1:] / products[0]
-    total = _sampled(variances).sum()
+    total = stretches.sum()
     scores = (
         np.maximum(np.abs(values) - absorbed, 0)
         * total
         / np.sqrt(np.maximum(pairs[1:], 1e-6 * pairs[1]))
     )
-    tests = [chi_squared_score(np.mean(scores[:n] ** 2), n) for n in _LAGS if n <= len(scores)]
-    reach = 1 + int(np.argmax(np.append(values, 0) < _DECAYED))
-    later, chance = scores[reach:], 1 + 2 * (values[:reach] ** 2).sum()
-    brief = len(later) > reach and np.mean(later[: 16 * reach] ** 2) < _ECHO * chance
+    tests = [chi_squared_score(scores[:n] @ scores[:n] / n, n) for n in _LAGS if n <= len(scores)]
+    decayed = values < _DECAYED
+    reach = 1 + (int(decayed.argmax()) if decayed.any() else len(values))
+    later, chance = scores[reach : 17 * reach], 1 + 2 * values[:reach] @ values[:reach]
+    brief = len(later) > reach and later @ later < _ECHO * chance * len(later)
     score = (values[0] + bias) * total / np.sqrt(pairs[1])
     return Correlation(float(values[0] + bias), float(score), max(tests, default=0.0), bool(brief))
 
@@ -106,7 +112,7 @@ def at_least(
     return raised
 
 
-def _sampled(values: Float[np.ndarray, "*series samples"]) -> Float[np.ndarray, "*series k n"]:
+def _sampled(values: Float[np.ndarray, " samples"]) -> Float[np.ndarray, "stretches n"]:
     """The whole of a short series, and evenly spread stretches of a long one."""
     if (samples := values.shape[-1]) <= _STRETCH * _STRETCHES:
         return values[..., None, :]
@@ -114,9 +120,9 @@ def _sampled(values: Float[np.ndarray, "*series samples"]) -> Float[np.ndarray, 
     return values[..., firsts[:, None] + np.arange(_STRETCH)]
 
 
-def _lagged_products(values: Float[np.ndarray, "series samples"]) -> Float[np.ndarray, "series n"]:
+def _lagged_products(values: Float[np.ndarray, " samples"]) -> Float[np.ndarray, " lags"]:
     stretches = _sampled(values)
     lags = min(max(stretches.shape[-1] // 4, 1), _LAGS[-1])
     size = -(-(stretches.shape[-1] + lags) // 256) * 256
     spectrum = np.fft.rfft(stretches, size)
-    return np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=1), size)[:, : lags + 1]
+    return np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0), size)[: lags + 1]

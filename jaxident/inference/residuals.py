@@ -33,6 +33,7 @@ Vector = Float[np.ndarray, " samples"]
 # Scores in normal standard deviations. Clean data pass the first in 1 % of fits, the second in
 # 0.1 %, and the third, which serves tests with heavier tails than the normal, hardly ever.
 _SUSPECTED, _SHOWN, _CERTAIN = 2.33, 3.1, 5.0
+_HINTED = 1.65  # 5 %, for correlation in a record too short to show it more clearly
 _OFFSET = 2.8  # either way, so 0.5 %: an offset that goes unnoticed biases a fit the most
 _FEWEST = 5  # degrees of freedom of an output, for any test
 _NOTABLE = 1.2  # an inflation worth a warning
@@ -71,8 +72,9 @@ class Noise(NamedTuple):
         flawed = self.unequal.score > _SHOWN or self.is_correlated(_SHOWN)
         return not flawed and _brief_event(self.scores * self.deviations) is None
 
-    def is_correlated(self, limit: float = _SUSPECTED) -> bool:
+    def is_correlated(self, limit: float | None = None) -> bool:
         found = self.correlation
+        limit = limit or (_HINTED if self.freedom <= _VERY_SHORT else _SUSPECTED)
         return found.neighbours_score > limit or found.overall_score > _CERTAIN
 
 

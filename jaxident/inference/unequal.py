@@ -15,6 +15,7 @@ _TESTED = 2048  # samples, enough to show any inequality that matters
 _POWERS = np.array([1, 1, 2, 2, 2, 2])[:, None]
 _FLOORS = np.array([0.3, 0.01, 0.3, 0.03, 3e-3, 1e-4])[:, None]
 _STRETCHES, _SHORTEST = 16, 10  # how many are compared, and the fewest samples in each
+_PLENTY = 200  # samples, in which noise that grows shows as a trend of one standard deviation
 _LOUDEST = 9  # variances: a larger square is a heavy tail, and not the level of its stretch
 
 
@@ -61,24 +62,26 @@ def unequal_noise(residuals: Vector, signal: Vector) -> Unequal:
     some = slice(None, None, -(-len(residuals) // _TESTED))
     squares, sizes = residuals[some] ** 2, np.abs(signal[some])
     count, sizes = len(squares), sizes / (sizes.max() or 1)
-    squares = squares / (squares.mean() or 1) + 1e-12
+    squares = squares * (count / (squares.sum() or 1)) + 1e-12
 
     def gain(variances: np.ndarray) -> np.ndarray:
         """Twice the gain in log-likelihood, over the kurtosis that is left."""
         scaled = squares / variances
-        level = scaled.mean(axis=-1)
-        tails = np.maximum(((scaled * scaled).mean(axis=-1) / level**2 - 1) / 2, 1)
+        level = scaled.sum(axis=-1) / count
+        tails = np.maximum((np.vecdot(scaled, scaled) / count / level**2 - 1) / 2, 1)
         return np.maximum(-count * np.log(level) - np.log(variances).sum(axis=-1), 0) / tails
 
-    gains = gain(_FLOORS + np.where(_POWERS == 1, sizes, sizes * sizes))
-    best = int(gains.argmax())
-    found = Unequal(float(np.sqrt(gains[best])), int(_POWERS[best, 0]), float(_FLOORS[best, 0]))
+    found, centred = Unequal(0.0, floor=1.0), sizes - sizes.sum() / count
+    if count < _PLENTY or squares @ centred > np.sqrt(2 * centred @ centred):
+        gains = gain(_FLOORS + np.where(_POWERS == 1, sizes, sizes * sizes))
+        best = int(gains.argmax())
+        found = Unequal(float(gains[best]) ** 0.5, int(_POWERS[best, 0]), float(_FLOORS[best, 0]))
     if (parts := min(_STRETCHES, count // _SHORTEST)) < 2:
         return found
     stretch = np.arange(count) * parts // count
-    levels = np.bincount(stretch, squares) / np.bincount(stretch)
-    squares = np.minimum(squares, _LOUDEST * levels[stretch])
-    squares /= squares.mean()
-    levels = np.bincount(stretch, squares) / np.bincount(stretch)
+    lengths = np.bincount(stretch)
+    squares = np.minimum(squares, (_LOUDEST * np.bincount(stretch, squares) / lengths)[stretch])
+    squares *= count / squares.sum()
+    levels = np.bincount(stretch, squares) / lengths
     score = chi_squared_score(float(gain(levels[stretch])) / (parts - 1), parts - 1) - 1
     return Unequal(score, stretches=levels) if score > found.score else found
