@@ -1,6 +1,7 @@
 """Gross outliers: samples that leave the others abruptly, and that the model cannot explain."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -28,7 +29,15 @@ _GROSS, _TAIL = 6.0, 4.0
 _RARE = 4.5  # and on a short record, a quantile of Student's t that is about as rare as this
 _FADING = 0.1, 0.8  # what is left of a transient after one sample
 _FAINT = 2.5  # standard deviations of the steps between residuals
+_EVENT, _FLANK = 8, 6  # standard deviations, and the samples over which one may rise or fall
 _MEDIAN_SIZE = 0.6745  # of a normal variable, in standard deviations
+
+
+class Event(NamedTuple):
+    """The sample `at` which residuals peak, and whether that `lasts` into a neighbour."""
+
+    at: int
+    lasts: bool
 
 
 def spikes(series: Series, starts: Bool[np.ndarray, " samples"], *, residual: bool = False) -> Mask:
@@ -142,6 +151,21 @@ def transients(residuals: Series, aside: Mask) -> Mask:
                 _fades(own, values[side][~at[side]][::way], faint) for own, side, way in sides
             )
     return found
+
+
+def brief_event(residuals: Vector) -> Event | None:
+    """The largest residual, if it is far beyond those on either side of its own flanks."""
+    at = int(np.abs(residuals).argmax())
+    peak, floor = residuals[at], residuals @ residuals / len(residuals) / 4
+    before = residuals[max(at - 6 * _FLANK, 0) : max(at - _FLANK, 0)]
+    around = np.concatenate([before, residuals[at + _FLANK : at + 6 * _FLANK]])
+    if len(around) < 5 * _FLANK:
+        return None
+    deviation = max(around @ around / len(around), floor) ** 0.5
+    if abs(peak) <= _EVENT * deviation:
+        return None
+    near = residuals[max(at - 1, 0) : at + 2] * np.sign(peak)
+    return Event(at, bool((near > _GROSS * deviation).sum() > 1))
 
 
 @np.errstate(all="ignore")

@@ -24,6 +24,7 @@ from jaxident.inference.correlation import (
 )
 from jaxident.inference.influence import Fitted
 from jaxident.inference.input_noise import carried, input_noise
+from jaxident.inference.outliers import Event, brief_event
 from jaxident.inference.unequal import Unequal, growing_noise, unequal_noise
 from jaxident.text import listing
 
@@ -40,7 +41,6 @@ _NOTABLE = 1.2  # an inflation worth a warning
 _EXACT = 1e-5  # of the signal: residuals this small are the rounding of simulated data
 GROSS = 0.15  # of the signal: a misfit that leaves only an approximation
 _MOST_OF = 0.6  # the misfit, for an offset to be its cause
-_EVENT, _FLANK = 8, 6  # standard deviations, and the samples over which it may rise or fall
 _SHORT = 300  # samples, below which the parameters may hide most of an offset
 _VERY_SHORT = 50  # samples, up to which they may hide unequal noise too
 # Roughness in an input is its own motion, not noise, if it would add this many times the squares
@@ -67,10 +67,16 @@ class Noise(NamedTuple):
         return self.unequal.score > _SUSPECTED
 
     @property
+    def event(self) -> Event | None:
+        """Unequal noise may account for one loud sample, but hardly for two on the same side."""
+        found = brief_event(self.scores * self.deviations)
+        return found if not found or found.lasts else brief_event(self.scores)
+
+    @property
     def is_plain(self) -> bool:
         """Whether nothing in it would draw a warning."""
         flawed = self.unequal.score > _SHOWN or self.is_correlated(_SHOWN)
-        return not flawed and _brief_event(self.scores * self.deviations) is None
+        return not flawed and self.event is None
 
     def is_correlated(self, limit: float | None = None) -> bool:
         found = self.correlation
@@ -168,6 +174,8 @@ def _widened(
         return wider, freedom, inputs, 1.0
 
     influence, scores = _weighted(fitted, noises)
+    if fitted.task.refinement.likelihood == "student-t":
+        influence = influence @ _lost_pull(fitted, free)
     flat = influence.reshape(-1, influence.shape[-1])
     plain = factor * flat.T @ flat
     wider = at_least(plain, wider)
@@ -183,6 +191,19 @@ def _widened(
             inputs = {name: float(v) for name, v in zip(names, levels, strict=True) if v}
     floor = np.minimum(own, np.diagonal(plain))
     return wider, freedom, inputs, float(np.sqrt(np.max(np.diagonal(wider)[free] / floor[free])))
+
+
+def _lost_pull(fitted: Fitted, free: np.ndarray) -> Square:
+    """Student's t gives loud samples less weight. If they inform most, the errors grow."""
+    scale = fitted.task.refinement.degrees_of_freedom * fitted.noise**2
+    weights = (1 + fitted.residuals() ** 2 / scale) ** -2
+    weights = np.nan_to_num(weights / np.nanmean(weights, axis=0)).reshape(-1, 1)
+    flat = fitted.influence.reshape(len(weights), -1)[:, free]
+    sizes, factor = np.linalg.norm(flat, axis=0) + 1e-300, np.eye(len(free))
+    flat = flat / sizes
+    ratio = np.linalg.lstsq(flat.T @ (weights * flat), flat.T @ flat)[0]
+    factor[np.ix_(free, free)] = ratio * sizes / sizes[:, None]
+    return factor
 
 
 def _is_rounded(values: Vector, misses: Vector) -> bool:
@@ -281,12 +302,14 @@ def _cause(
             "the estimates may mean nothing. Check the equation, the columns and the time range."
         ]
     for column, noise in noises.items():
-        if (at := _brief_event(noise.scores * noise.deviations)) is not None:
-            time = fitted.task.samples.times[noise.rows][at]
-            return [
-                f"The model does not fit {model.outputs[column]} near t = {time:.6g}. Look for a "
-                "brief event that the equation lacks, or leave that stretch out."
-            ]
+        if event := noise.event:
+            time = fitted.task.samples.times[noise.rows][event.at]
+            fix = (
+                "Look for a brief event that the equation lacks, or leave that stretch out."
+                if event.lasts
+                else "One sample is far off. If that is usual, the student-t likelihood would suit."
+            )
+            return [f"The model does not fit {model.outputs[column]} near t = {time:.6g}. {fix}"]
     correlated = {c: noise for c, noise in noises.items() if noise.is_correlated(_SHOWN)}
     left = {
         model.outputs[column]: noise.share * np.sqrt(max(noise.correlation.neighbours, 0.1))
@@ -346,17 +369,6 @@ def _cause(
     if fitted.inexact and not noises:
         return [f"The model does not fit to within the noise. {widened}."]
     return []
-
-
-def _brief_event(residuals: Vector) -> int | None:
-    """Where the largest residual is, if it is far beyond those on either side of its own flanks."""
-    at = int(np.abs(residuals).argmax())
-    around = np.append(
-        residuals[max(at - 6 * _FLANK, 0) : max(at - _FLANK, 0)],
-        residuals[at + _FLANK : at + 6 * _FLANK],
-    )
-    usual = max(around @ around / max(len(around), 1), residuals @ residuals / len(residuals) / 4)
-    return at if len(around) >= 5 * _FLANK and residuals[at] ** 2 > _EVENT**2 * usual else None
 
 
 def _follows_nothing(fitted: Fitted) -> bool:
