@@ -24,7 +24,7 @@ def code_cells(notebook):
 
 
 def test_the_notebooks_are_found():
-    assert len(NOTEBOOKS) >= 3
+    assert len(NOTEBOOKS) >= 4
 
 
 @each_notebook
@@ -56,4 +56,4 @@ def test_runs_quietly_and_shows_its_figures(path, tmp_path, monkeypatch):
             if "Warning: " in out.get("text", "") and out.name == "stderr"
         ]
         images = sum("image/png" in out.get("data", {}) for out in cell.outputs)
-        assert images == cell.source.count("plt.subplots(") + cell.source.count("ji.plot_fit(")
+        assert images == cell.source.count("plt.subplots(") + cell.source.count("ji.plot_")
