@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 import jaxident as ji
 from experiments.output import print_table
 
@@ -21,7 +23,7 @@ SILVERBOX_TESTS = {
     "arrow": slice(100, 40575),
     "arrow, no extrapolation": slice(100, 32100),
 }
-SILVERBOX_WARMUP = 50
+WARMUP = 50
 OSCILLATOR = "x'' = -k*x - c*x' + b"
 LAB_FITS = {
     "cassy-torsion-wheel.csv": (OSCILLATOR, 4, {}, {"k": 10.63, "c": 0.124}),
@@ -66,7 +68,7 @@ def silverbox(folder: Path, out: Path) -> Iterator[Result]:
         training = part(SILVERBOX_TRAINING)
         fit = fitted(f"silverbox-{kind}", out, SILVERBOX, training, refine=kind == "refined")
         for (test, rows), limit in zip(SILVERBOX_TESTS.items(), limits, strict=True):
-            error = 1000 * fit.score(part(rows), warmup=SILVERBOX_WARMUP)["y"]
+            error = 1000 * fit.score(part(rows), warmup=WARMUP)["y"]
             target, met = (f"at most {limit}", error <= limit) if limit else ("", None)
             yield Result(f"Silverbox, {kind}", f"RMSE in mV, {test}", error, target, met)
 
@@ -111,7 +113,36 @@ def lab(folder: Path, out: Path) -> Iterator[Result]:
         yield near(file, "step in s", table.step, step, 1e-6)
 
 
-CASES = {case.__name__: case for case in (silverbox, emps, pendulum, lynx_hare, lab)}
+def tanks(folder: Path, out: Path) -> Iterator[Result]:
+    training, test = (
+        ji.read(folder / "tanks/dataBenchmark.csv", {"u": f"u{part}", "y": f"y{part}"}, dt=4)
+        for part in ("Est", "Val")
+    )
+    fit = fitted("tanks", out, (folder / "tanks/model.txt").read_text(), training)
+    error = fit.score(test, warmup=WARMUP)["y"]
+    yield Result("Cascaded tanks", "RMSE in V, test", error, "at most 0.32", error <= 0.32)
+
+
+def theophylline(folder: Path, out: Path) -> Iterator[Result]:
+    equation = (folder / "theophylline/model.txt").read_text()
+    table = ji.read_records(folder / "theophylline/theoph.csv", time="Time", by="Subject")
+    for kind, each, reference in (("pooled", (), 274.449), ("each", ("ka", "V"), 54.129)):
+        fit = fitted(f"theophylline-{kind}", out, equation, table, each=each)
+        squares = fit.score(table)["conc"] ** 2 * fit.samples
+        yield near(f"Theophylline, {kind}", "sum of squares", squares, reference, 1e-4)
+
+
+def stat5(folder: Path, out: Path) -> Iterator[Result]:
+    equation, table = (folder / "stat5/model.txt").read_text(), ji.read(folder / "stat5/boehm.csv")
+    bounds = dict.fromkeys(ji.Model.parse(equation).parameters, (1e-5, 1e5))
+    loss = -(fitted("stat5", out, equation, table, bounds=bounds).log_likelihood or -np.inf)
+    yield Result("STAT5", "negative log-likelihood", loss, "138.222 + 1.92", loss < 140.142)
+
+
+CASES = {
+    case.__name__: case
+    for case in (silverbox, emps, pendulum, lynx_hare, lab, tanks, theophylline, stat5)
+}
 
 
 def main() -> None:

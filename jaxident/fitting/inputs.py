@@ -70,7 +70,8 @@ def _better_interpolation(fitted: Fitted) -> Interpolation | None:
     noises = describe_noise(fitted).values()
     serial = max([0, *(each.correlation.neighbours for each in noises if each.is_correlated())])
     serial = min(serial, _MOST_CORRELATED)
-    return best if squares[kind] - squares[best] > _CLEARLY * (1 + serial) / (1 - serial) else None
+    needed = min(_CLEARLY * (1 + serial) / (1 - serial), _SUBSTANTIAL * samples.outputs.size)
+    return best if squares[kind] - squares[best] > needed else None
 
 
 def _bends_visibly(fitted: Fitted) -> bool:

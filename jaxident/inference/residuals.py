@@ -334,6 +334,12 @@ def _cause(
             f"The model does not fit to within the noise: {name} seems to have an offset of about "
             f"{offset.size:.2g}, which biases the estimates. Subtract it, or {fix}."
         ]
+    if not inputs and (apart := [c for c, n in correlated.items() if _records_differ(fitted, n)]):
+        return [
+            f"The model does not fit to within the noise: in {model.outputs[apart[0]]}, whole "
+            "records lie above or below it. If they differ in a parameter, name it in each. "
+            f"{widened}."
+        ]
     if inputs and not serious:
         levels = listing([f"{name} has noise of {level:.2g}" for name, level in inputs.items()])
         return [f"The input {levels}, which the model passes on. {widened}."]
@@ -369,6 +375,15 @@ def _cause(
     if fitted.inexact and not noises:
         return [f"The model does not fit to within the noise. {widened}."]
     return []
+
+
+def _records_differ(fitted: Fitted, noise: Noise) -> bool:
+    """Whether the records' mean residuals account for most of the correlation."""
+    owner = fitted.task.samples.owner[noise.rows]
+    counts = np.bincount(owner)
+    between = (np.bincount(owner, noise.scores) ** 2 / np.maximum(counts, 1)).sum()
+    share = (between - len(counts)) / (noise.scores @ noise.scores)
+    return len(counts) > 1 and share > max(noise.correlation.neighbours / 2, GROSS)
 
 
 def _follows_nothing(fitted: Fitted) -> bool:

@@ -268,3 +268,21 @@ def test_terms_that_are_truly_zero_need_no_separating():
     x = 3 + np.exp(-0.25 * T) + noise(0.001, 400)
     fit = ji.fit("x' = 0.75 - 0.25*x + p*x^2 + q*x^3 + r*x^4", {"t": T, "x": x})
     assert (fit.ok, fit.warnings) == (True, [])
+
+
+def test_records_that_differ_are_told_from_filtered_noise():
+    t, equation = np.linspace(0, 5, 15), "x' = b - k*x; x(0) = 0"
+    records = [
+        {"t": t, "x": b / 2 * (1 - np.exp(-2 * t)) + noise(0.02, 15, seed)}
+        for seed, b in enumerate([1.8, 2.1, 2.0, 2.3, 1.9, 1.7])
+    ]
+    (warning,) = ji.fit(equation, records).warnings
+    assert "whole records lie above or below" in warning
+    assert not ji.fit(equation, records, each="b").warnings
+
+
+def test_a_held_input_is_recognised_despite_a_misfit():
+    t = np.arange(600) / 10
+    u = np.sin(t) + np.sin(2.3 * t)
+    x = lagged(u, 2, 3, 0.1) + 0.04 * np.sin(0.37 * t) + noise(0.003, 600)
+    assert ji.fit(LAG, {"t": t, "u": u, "x": x}, refine=True).interpolation == "hold"

@@ -61,3 +61,13 @@ def test_tracing_before_tuning_says_what_to_do(oscillator):
     model, method = ji.Model.parse(oscillator.equation), Refined(oscillator.guess)
     with pytest.raises(ji.InputError, match=r"method\.tune"):
         jax.jit(lambda x: method.estimate(model, ji.Record(oscillator.times, x)))(oscillator.x)
+
+
+def test_settings_give_their_limits_and_their_optimiser():
+    model = ji.Model.parse("x'' = -k*x - c*x' + b")
+    refinement = Refinement(bounds={"k": (0, None)}, fixed={"b": 2}, optimiser="adam")
+    inf = float("inf")
+    assert refinement.limits(model).tolist() == [[0, -inf, 2], [inf, inf, 2]]
+    assert refinement.transformation is Refinement(optimiser="adam").transformation
+    assert callable(refinement.transformation.update)
+    assert Refinement().transformation is None

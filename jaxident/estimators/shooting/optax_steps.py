@@ -21,19 +21,17 @@ from jaxident.estimators.shooting.step import Local, moved_to
 from jaxident.numerics.backend import choose
 from jaxident.numerics.linalg import root_and_inverse
 
-_NAMED = {"lbfgs": optax.lbfgs(), "adam": optax.adam(0.1)}
 _LONGEST_RUN = 150
 _REMAINING = 0.01  # of the expected fall in the loss: a tenth of the distance
 
 
 @dataclass(frozen=True)
 class OptaxSteps:
-    optimiser: optax.GradientTransformation | str
+    optimiser: optax.GradientTransformation
 
     def __call__(self, problem: Problem, anchor: Local, penalty_weight: Any, reach: Any) -> Point:
         place, distance = _coordinates(problem, anchor, reach)
-        chosen = _NAMED[self.optimiser] if isinstance(self.optimiser, str) else self.optimiser
-        optimiser = optax.with_extra_args_support(chosen)
+        optimiser = optax.with_extra_args_support(self.optimiser)
 
         def loss(position: Array) -> Array:
             value = _loss(place(position), problem, penalty_weight)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
@@ -100,6 +101,18 @@ class Refinement:
     def __hash__(self) -> int:
         return hash((self.likelihood, self.shooting, self.tolerance))
 
+    @property
+    def transformation(self) -> "optax.GradientTransformation | None":
+        """The optimiser, or `None` for Gauss–Newton."""
+        if self.optimiser is None or self.optimiser == "gauss-newton":
+            return None
+        return _named(self.optimiser) if isinstance(self.optimiser, str) else self.optimiser
+
+    def limits(self, model: Model) -> Float[np.ndarray, "2 parameters"]:
+        """The lowest and highest value of each parameter of `model`, equal where it is fixed."""
+        table = self.table(model, ["1"] * (len(self.start or ()) or 1))
+        return np.stack([table.low, table.high])[:, 0, len(model.states) :]
+
     def check_names(self, model: Model, parameters: Sequence[str] = ()) -> None:
         """Each name must be one of `model`, or of `parameters`: the values of single records."""
         known = list(dict.fromkeys([*model.parameters, *parameters]))
@@ -167,6 +180,14 @@ class Refinement:
                 "in an input begins a new one. Give a list with a mapping for each, {} if unknown."
             )
         return np.array([[start.get(name, np.nan) for name in model.states] for start in starts])
+
+
+@cache
+def _named(optimiser: str) -> "optax.GradientTransformation":
+    """Built once, since another copy would compile again."""
+    import optax
+
+    return optax.lbfgs() if optimiser == "lbfgs" else optax.adam(0.1)
 
 
 def _each(option: str, values: Any, check: Callable[[str, Any], Any]) -> dict[str, Any]:

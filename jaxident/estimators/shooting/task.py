@@ -131,11 +131,11 @@ class Task:
 
 def proposer(refinement: Refinement) -> Proposer | None:
     """The steps of the optimiser that was asked for, or `None` for Gauss–Newton's own."""
-    if refinement.optimiser is None or refinement.optimiser == "gauss-newton":
+    if (optimiser := refinement.transformation) is None:
         return None
     from jaxident.estimators.shooting.optax_steps import OptaxSteps  # loads optax
 
-    return OptaxSteps(refinement.optimiser)
+    return OptaxSteps(optimiser)
 
 
 @np.errstate(all="ignore")
