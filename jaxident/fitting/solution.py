@@ -9,6 +9,7 @@ import numpy as np
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator, WeakForm
 from jaxident.estimators.filtered.method import FilterMethod
+from jaxident.estimators.filtered.runs import even_times
 from jaxident.estimators.shooting.solve import settle
 from jaxident.estimators.shooting.task import Task
 from jaxident.estimators.weak_form.right_sides import right_sides
@@ -17,6 +18,7 @@ from jaxident.inference.influence import Fitted, of_filter, of_optimum, of_weak_
 from jaxident.inference.residuals import describe_noise
 from jaxident.likelihood.maximum import Maximum, Settings, as_start, conclude, first_step, maximise
 from jaxident.model import Estimate, Status
+from jaxident.numerics.compilation import on_host
 from jaxident.search.search import AS_GOOD, Found
 
 _SHORT = 100  # samples, in which an error in the equation cannot be told from a flaw in the noise
@@ -133,6 +135,9 @@ def fitted_by(task: Task, tuned: Estimator, estimate: Estimate) -> Fitted | None
         return None
     if isinstance(tuned, WeakForm):
         return of_weak_form(task, tuned, estimate) if estimate.ok else None
+    if isinstance(tuned, FilterMethod):  # it takes stamps that were rounded as even
+        times = np.asarray(on_host(even_times)(task.samples.record))
+        task = dataclasses.replace(task, samples=dataclasses.replace(task.samples, times=times))
     try:
         default = WeakForm(interpolation=task.refinement.interpolation)
         reference = fitted_by(task, *default.tune_and_estimate(task.model, task.samples.record))

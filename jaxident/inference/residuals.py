@@ -40,6 +40,7 @@ _FEWEST = 5  # degrees of freedom of an output, for any test
 _NOTABLE = 1.2  # an inflation worth a warning
 _EXACT = 1e-5  # of the signal: residuals this small are the rounding of simulated data
 GROSS = 0.15  # of the signal: a misfit that leaves only an approximation
+_LOUD = 0.1  # of the sum of squares: a lone sample with less is only a heavy tail
 _MOST_OF = 0.6  # the misfit, for an offset to be its cause
 _SHORT = 300  # samples, below which the parameters may hide most of an offset
 _VERY_SHORT = 50  # samples, up to which they may hide unequal noise too
@@ -70,7 +71,10 @@ class Noise(NamedTuple):
     def event(self) -> Event | None:
         """Unequal noise may account for one loud sample, but hardly for two on the same side."""
         found = brief_event(self.scores * self.deviations)
-        return found if not found or found.lasts else brief_event(self.scores)
+        if not found or found.lasts:
+            return found
+        found, squares = brief_event(self.scores), self.scores**2
+        return found if found and (found.lasts or squares.max() > _LOUD * squares.sum()) else None
 
     @property
     def is_plain(self) -> bool:
@@ -318,7 +322,10 @@ def _cause(
     }
     if fitted.equation_error is not None:
         errors = zip(model.outputs, model.orders, fitted.equation_error.tolist(), strict=True)
-        filtered = any(noise.is_correlated() for noise in noises.values()) and not left
+        # Filtered noise can pass for an error in the equation, but it correlates positively.
+        filtered = not left and any(
+            noise.is_correlated() and noise.correlation.neighbours > 0 for noise in noises.values()
+        )
         left |= {n + "'" * m: e for n, m, e in errors if e > (2 * GROSS if filtered else 0)}
     worst = max(left, key=left.__getitem__, default="")
     serious = left.get(worst, 0) > GROSS

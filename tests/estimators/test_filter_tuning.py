@@ -106,8 +106,8 @@ def test_correlated_noise_widens_the_errors_and_does_not_shrink_the_window():
         (ji.LocalPolynomial(21, 4), swing(TIMES) + 0.02 * NOISE, "Noise in the regressors biases"),
         (ji.LocalPolynomial(5, 2), swing(TIMES) + 0.1 * NOISE, "Noise swamps"),
         (ji.BiasCorrected(15, 2, noise=0.05), swing(TIMES) + 0.02 * NOISE, "went too far"),
-        (ji.PlugIn(20), np.cos(3 * TIMES) ** 3 + 0.01 * NOISE, "does not fit x"),
-        (ji.BiasCorrected(), np.cos(3 * TIMES) ** 3 + 0.01 * NOISE, "does not fit x"),
+        (ji.PlugIn(20), np.cos(3 * TIMES) ** 3 + 0.01 * NOISE, "of x'' is left unexplained"),
+        (ji.BiasCorrected(), np.cos(3 * TIMES) ** 3 + 0.01 * NOISE, "of x'' is left unexplained"),
         (ji.LocalPolynomial(), np.cos(190 * TIMES) + 1e-3 * NOISE, "sampling is too coarse"),
         (
             ji.PlugIn(30),

@@ -59,7 +59,7 @@ def test_a_short_line_with_replicates_and_a_gap_follows_students_distribution():
 @pytest.mark.parametrize("actual", [1, 3])
 def test_records_keep_their_own_parameters_and_sigma_even_where_it_is_too_small(actual):
     times, sigma = np.tile(T[::10], 2), np.tile([0.1, 0.02], 20) * np.repeat([1, 3], 20)
-    x = np.repeat([2, -1], 20) * times + actual * sigma * normal(40)
+    x = np.repeat([2, -1], 20) * times + actual * sigma * normal(40, seed=1)
     data = {"t": times, "x": x, "error": sigma, "run": np.repeat(["p", "q"], 20)}
     fit = ji.fit(LINE, data, by="run", each="b", sigma={"x": "error"})
     result, factor = fit.bootstrap(data, 3000), 1

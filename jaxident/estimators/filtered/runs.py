@@ -47,6 +47,15 @@ def find_runs(record: Record) -> Runs:
     return Runs(first, last, jnp.where(even, step, 1), even)
 
 
+def even_times(record: Record) -> Float[Array, " samples"]:
+    """The times as a filter takes them: on each even run's grid."""
+    runs, index = find_runs(record), jnp.arange(record.samples)
+    grid = runs.step * (index - runs.first)
+    strays = jnp.zeros_like(grid).at[runs.first].add(record.times - record.times[runs.first] - grid)
+    origin = record.times[runs.first] + strays[runs.first] / (runs.last - runs.first + 1)
+    return jnp.where(runs.even, origin + grid, record.times)
+
+
 def stretches(starts: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
     """The first and last index of the stretch that holds each entry. Entry 0 begins one."""
     index = jnp.arange(len(starts), dtype=jnp.int32)

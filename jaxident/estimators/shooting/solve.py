@@ -33,6 +33,7 @@ _MOST_REFINEMENTS = 10
 TRAVEL, _FEWEST_SEGMENTS, _MOST_SEGMENTS = 1.5, 16, 2000
 _GROWTH = 30  # of an error along a segment, beyond which there are more all the same
 _PROBES = 256
+_UNDERWEIGHT = 1e3  # the factor on a gap's weight that a state 30 times too large causes
 WHITE = 1.5  # a misfit that white residuals do not reach
 _FALSE_OPTIMUM = 0.1  # in log-likelihood for each sample
 
@@ -111,6 +112,8 @@ def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
             error = error if problem.model.switch_count else 0.0
             break
         problem, path = problem.replace(solver=closer[0]), closer[1]
+        if problem.segments.chained and allowed == STEP_ERROR:
+            problem = _reweighed(problem, path)
         local = evaluate(problem, point, weight, path)
         step, lax = step_from(problem, local, settings.scales), inflation(problem, coarse)
         # Along a flat valley, the coarse solver too had a step left that was not worth taking.
@@ -140,6 +143,12 @@ def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
     return Optimum(
         problem, point, local, path, weight, start.scales, status, int(outcome.iterations), error
     )
+
+
+def _reweighed(problem: Problem, path: Path) -> Problem:
+    """A poor start may overstate a state's size so far that its gaps stay open at no cost."""
+    again = weighing_gaps(problem, path.states)
+    return again if (again.gap_weights > _UNDERWEIGHT * problem.gap_weights).any() else problem
 
 
 def _one_step(problem: Problem, begin: Outcome, path: Path, settings: Settings) -> Outcome:
