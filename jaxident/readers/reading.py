@@ -146,7 +146,7 @@ def _read_table(
         raise no_clock(source)
     time = clock.column if clock else None
     if not wanted:
-        signals = selection.every_signal(source, time)
+        signals = selection.every_signal(source, time, by)
         source.notes += [] if clock else ["no time was found: give time= or dt="]
         signals = {name: column for name, column in signals.items() if column is not by}
     elif not signals:

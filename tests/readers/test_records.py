@@ -116,3 +116,19 @@ def test_optional_signals_are_read_where_a_column_has_their_name(read):
     with pytest.raises(ji.InputError, match=r"no column 'gut'.*2 'Conc'.*named blood"):
         read(content, None, optional=["gut", "blood"])
     assert read("0,5\n0.5,6\n1,4\n", None, optional=["x"])["x"][0] == 5
+
+
+@pytest.mark.parametrize("columns", [["x"], None])
+@pytest.mark.parametrize("labels", [["control", "10", "20"], ["a", "b", "3"], ["7", "pilot", "8"]])
+def test_words_among_numbered_records_lose_no_rows(write, labels, columns):
+    tables = ji.read_records(write(long_table(labels)), columns, by="run")
+    assert [(each.label, each.rows, each.warnings) for each in tables] == [
+        (label, len(T), []) for label in labels
+    ]
+
+
+def test_words_among_numbered_records_may_be_shuffled(write):
+    header, *rows = long_table(["a", "b", "3"]).splitlines()
+    for seed in range(20):
+        path = write("\n".join([header, *np.random.default_rng(seed).permutation(rows)]))
+        assert [each.rows for each in ji.read_records(path, ["x"], by="run")] == [len(T)] * 3

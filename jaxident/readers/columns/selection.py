@@ -98,14 +98,15 @@ def only_signal(source: Source, name: str, reserved: Collection[Column | None]) 
     return others[0]
 
 
-def every_signal(source: Source, time: Column | None) -> dict[str, Column]:
+def every_signal(source: Source, time: Column | None, by: Column | None) -> dict[str, Column]:
     """All columns that can be read and are as long as the time, by name without the unit."""
     usable = []
     for column in source.filled:
         try:
             usable.append((column, shape(column)))
         except InputError as error:
-            source.warnings.append(f"{error} The column was left out.")
+            if column is not by or len(source.filled) == 1:  # labels need not be numbers
+                source.warnings.append(f"{error} The column was left out.")
     if not usable:
         raise InputError(source.warnings[-1].removesuffix(" The column was left out."))
     common = shape(time) if time else Counter(each for _, each in usable).most_common(1)[0][0]

@@ -25,9 +25,13 @@ class Layout:
     core: tuple[int, ...]
     width: int
     labelled: bool
+    record_labels: frozenset[Cell] = frozenset()
+
+    def is_of_a_record(self, row: Row) -> bool:
+        return row.cell(0) in self.record_labels and row.has_values
 
     def holds_data(self, row: Row) -> bool:
-        if Kind.TEXT not in row.kinds:
+        if Kind.TEXT not in row.kinds or self.is_of_a_record(row):
             return True
         kinds = [row.kind(index) for index in self.core]
         if Kind.TEXT in kinds or kinds.count(Kind.BLANK) == len(kinds):
@@ -71,6 +75,7 @@ def find_layout(rows: Rows, header: int | None, *, first: bool) -> Layout | list
         return seen
     layout = _typical(run)
     check_width(layout.width)
+    layout.record_labels = _record_labels(run, layout)
     start = _first_row(run, layout)
     numbered = header is None and _numbers_the_columns(run[start:], layout.core)
     above = [row for row in seen if row.line < run[start].line]
@@ -109,7 +114,7 @@ def _first_row(run: Sequence[Row], layout: Layout) -> int:
     """Walk up from the first few rows in a row that are surely data."""
     sure = [_fits(row, layout) and layout.holds_data(row) for row in run]
     start = next((at for at in range(len(run)) if all(sure[at : at + LEAST_ROWS])), len(run) - 1)
-    while start and _fits(run[start - 1], layout):
+    while start and (_fits(run[start - 1], layout) or layout.is_of_a_record(run[start - 1])):
         start -= 1
     # Text that recurs, or that many rows have, marks a fault such as an overload in rows of data.
     marks = Counter(text for row in run[start:] for text in layout.texts(row))
@@ -118,6 +123,22 @@ def _first_row(run: Sequence[Row], layout: Layout) -> int:
     while start < len(run) - 1 and any(marks[text] == 1 for text in layout.texts(run[start])):
         start += 1
     return start
+
+
+def _record_labels(run: Sequence[Row], layout: Layout) -> frozenset[Cell]:
+    """Words among the numbers of a first column, like `control` among doses. Each begins several
+    rows that are otherwise plain data, which the keys of metadata do not."""
+    rest = layout.core[1:]
+    if layout.core[0] != 0 or not rest:
+        return frozenset()
+    counts = Counter(
+        row.cells[0]
+        for row in run
+        if row.kind(0) is Kind.TEXT
+        and row.width == layout.width
+        and all(row.kind(index) in VALUES for index in rest)
+    )
+    return frozenset(label for label, count in counts.items() if count >= LEAST_ROWS)
 
 
 def _lost_its_start(run: Sequence[Row], above: Sequence[Row]) -> bool:
