@@ -61,8 +61,8 @@ def _row(left: Expression, right: Expression, highest: Sequence[Name]) -> Row:
                 "Keep one equation for each state, with its highest derivative."
             )
         raise InputError(
-            "It has no highest derivative of a state. Write one with primes, or make the line a "
-            "definition, with a new name alone on the left."
+            "It has no highest derivative of a state. Write one as x' or dx/dt, with t for the "
+            "time, or make the line a definition, with a new name alone on the left."
         )
     return row
 

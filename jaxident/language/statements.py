@@ -29,6 +29,13 @@ _LEIBNIZ = re.compile(
     r"(?<![\w.])d(?:(?:\^|\*\*)?(?P<order>[2-9]) ?)?(?P<open>\()?(?P<name>[^\W\d]\w*)(?(open)\))"
     r"\s*/\s*dt(?(order)(?:\^|\*\*)?(?P=order))(?![\w(])"
 )
+# dx(t)/dt and d2x(t)/dt2, whose (t) says nothing more
+_OF_TIME = re.compile(r"(?<![\w.])(d(?:\^|\*\*)?\w+)\(t\)(?=\s*/\s*dt(?:[2-9]|\b))")
+# d/dt x, d/dt(x) and d^2/dt^2 x, but not d/dt(x + y)
+_OPERATOR = re.compile(
+    r"(?<![\w.])d(?:\^|\*\*)?(?P<order>[2-9]?)\s*/\s*dt(?:\^|\*\*)?(?P=order)"
+    r"(?:\s*(?P<open>\()\s*|\s+)(?P<name>[^\W\d]\w*)(?:\(t\))?(?(open)\s*\)|(?![\w(^']|\*\*))"
+)
 _PRIMED = re.compile(r"([^\W\d]\w*)'")
 _PLAIN = re.compile(r"\s*([^\W\d]\w*)\s*(\(\s*t\s*\)\s*)?")
 _E = Name("e")
@@ -68,7 +75,7 @@ def read_statements(text: str, fixed: Collection[str] = ()) -> tuple[Statement, 
     pairs = [_sides(line) for line in lines]
     defined = {match[1] for left, _ in pairs if (match := _PLAIN.fullmatch(left))}
     if "dt" not in {*fixed, *defined}:
-        pairs = _with_primes(pairs)
+        pairs = _without_leibniz(pairs)
     states = {name for pair in pairs for side in pair for name in _PRIMED.findall(side)}
 
     parsed = []
@@ -97,6 +104,15 @@ def with_eulers_number(node: Expression) -> Expression:
 
 
 def _sides(line: str) -> tuple[str, str]:
+    if line.startswith("@"):
+        raise InputError(
+            f"Only the command reads {line[:80]} as a file. From Python, pass the file's text."
+        )
+    if "==" in line or "!=" in line:
+        raise InputError(
+            f"{line[:80]!r} has == or !=. An equation takes one '=', and a comparison takes < or "
+            ">, as in P*(2 < t < 3)."
+        )
     left, *right = _EQUALS.split(line.replace('"', "''"))
     if len(right) != 1 or not left.strip() or not right[0].strip():
         raise InputError(
@@ -106,18 +122,38 @@ def _sides(line: str) -> tuple[str, str]:
     return left, right[0]
 
 
-def _with_primes(pairs: list[tuple[str, str]]) -> list[tuple[str, str]]:
+def _without_leibniz(pairs: list[tuple[str, str]]) -> list[tuple[str, str]]:
     """Rewrite Leibniz's notation for each state: a name that some equation differentiates."""
     states = {name for pair in pairs for side in pair for name in _PRIMED.findall(side)}
     for left, right in pairs:
+        left, right = _plain_leibniz(left), _plain_leibniz(right)
         subject = left if _LEIBNIZ.search(left) or _PRIMED.search(left) else right
         states |= {match["name"] for match in _LEIBNIZ.finditer(subject)}
+    return [(with_primes(left, states), with_primes(right, states)) for left, right in pairs]
+
+
+def _plain_leibniz(side: str, states: Collection[str] | None = None) -> str:
+    """`d/dt x` and `dx(t)/dt` as `dx/dt`, for these `states` or else for any name."""
+
+    def without_time(match: re.Match[str]) -> str:
+        name = match[1].removeprefix("d").lstrip("^*23456789")
+        return match[1] if states is None or name in states else match[0]
+
+    def as_quotient(match: re.Match[str]) -> str:
+        known = states is None or match["name"] in states
+        return match.expand(r"d\g<order>\g<name>/dt\g<order>") if known else match[0]
+
+    return _OPERATOR.sub(as_quotient, _OF_TIME.sub(without_time, side))
+
+
+def with_primes(text: str, states: Collection[str]) -> str:
+    """`text` with each derivative of the `states` written with primes."""
 
     def primed(match: re.Match[str]) -> str:
         name = match["name"]
         return name + "'" * int(match["order"] or 1) if name in states else match[0]
 
-    return [(_LEIBNIZ.sub(primed, left), _LEIBNIZ.sub(primed, right)) for left, right in pairs]
+    return _LEIBNIZ.sub(primed, _plain_leibniz(text, states))
 
 
 def _kind(

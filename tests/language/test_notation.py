@@ -27,6 +27,8 @@ def rates(text, state, signals=(), t=0.0, **params):
         "u(t) = m*d2x/dt2 + c*dx/dt + k*x(t)",
         "m*d^2x/dt^2 = u(t) - c*dx/dt - k*x",
         "m·d²x/dt² = force; force = u(t) - drag - k*x; drag = c*x'",
+        "m*d^2x(t)/dt^2 + c*dx(t)/dt + k*x(t) = u(t)",
+        "m*d^2/dt^2 x + c*d/dt(x) + k*x = u(t)",
         "0 = u(t) - k*x - c*x' - m*x''",
     ],
 )
@@ -135,3 +137,12 @@ def test_functions_give_the_same_model_as_text():
         np.testing.assert_allclose(model.vector_field(*point), [-4, 5])
         np.testing.assert_allclose(model.observe(*point), [0.25])
         np.testing.assert_allclose(model.initial_state(*point), [8, 1])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("x' = a*(t == 2)", "a comparison takes"), ("@model.txt", "Only the command")],
+)
+def test_a_spelling_that_is_not_accepted_is_named(text, message):
+    with pytest.raises(ji.InputError, match=message):
+        ji.Model.parse(text)

@@ -214,3 +214,10 @@ def test_a_real_torsion_wheel_has_dry_friction(measurements):
     table = ji.read(measurements / "lab/cassy-torsion-wheel.csv", {"x": 4})
     fit = ji.discover(table, known="x'' = -k*x - c*x' + b", candidates="sign(x')")
     assert ("x''", "sign(x')") in chosen(fit)
+
+
+def test_a_candidate_may_use_leibnizs_notation():
+    t = np.linspace(0, 10, 400)
+    x = np.exp(-0.2 * t) * np.cos(3 * t) + np.random.default_rng(0).normal(0, 0.01, t.size)
+    fit = ji.discover({"t": t, "x": x}, degree=0, order=2, candidates=["x", "dx/dt"])
+    assert list(fit.params.values()) == pytest.approx([-9.04, -0.4], rel=0.02)

@@ -25,13 +25,15 @@ from jaxident.language.expression import (
     Number,
     Power,
     Product,
+    Reading,
     children,
     map_children,
     names,
     to_text,
+    walk,
 )
 from jaxident.language.parser import MAX_LENGTH, parse_expression
-from jaxident.language.statements import quoting, with_eulers_number
+from jaxident.language.statements import quoting, with_eulers_number, with_primes
 from jaxident.model import Model
 
 # A set of terms. Term `i` is candidate `i % len(candidates)` in equation `i // len(candidates)`.
@@ -143,8 +145,8 @@ def make_library(
     if not known.is_linear:
         raise InputError(
             "Terms can be added only to equations that are linear in their parameters, with every "
-            "state measured and no observation or initial condition. Put in numbers for the other "
-            "parameters, or fit each likely equation and compare their AIC."
+            "state measured and no observation, initial condition or delay. Put in numbers for "
+            "the other parameters, or fit each likely equation and compare their AIC."
         )
     assert known.equations is not None
     degree, listed = whole_number("degree", degree, 0), as_texts(listed)
@@ -230,7 +232,12 @@ def _candidate(text: str, symbols: Sequence[Name], known: Equations) -> Expressi
         return allowed[node.name, node.primes]
 
     with quoting(text):
-        node = parse_expression(text)
+        node = parse_expression(with_primes(text, known.variables))
+        if any(isinstance(part, Reading) for part in walk(node)):
+            raise InputError(
+                "A candidate cannot be delayed. Shift the column and give it as another input. "
+                "To multiply, write x*(...)."
+            )
         return resolved(node if ("e", 0) in allowed else with_eulers_number(node))
 
 
