@@ -44,6 +44,9 @@ _LOUD = 0.1  # of the sum of squares: a lone sample with less is only a heavy ta
 _MOST_OF = 0.6  # the misfit, for an offset to be its cause
 _SHORT = 300  # samples, below which the parameters may hide most of an offset
 _VERY_SHORT = 50  # samples, up to which they may hide unequal noise too
+# A misfit that is largest where the signal is looks like growing noise, and spans too few samples
+# for a test of correlation. Such noise leaves neighbours more alike than this in about 1 % of fits.
+_SMOOTH = 0.6
 # Roughness in an input is its own motion, not noise, if it would add this many times the squares
 # that the residuals leave room for.
 _PLAUSIBLE = 3
@@ -66,6 +69,10 @@ class Noise(NamedTuple):
     @property
     def is_unequal(self) -> bool:
         return self.unequal.score > _SUSPECTED
+
+    @property
+    def grows(self) -> bool:
+        return bool(self.unequal.power) and self.unequal.score > _SHOWN
 
     @property
     def event(self) -> Event | None:
@@ -320,6 +327,11 @@ def _cause(
         for column, noise in correlated.items()
         if not noise.correlation.brief
     }
+    left |= {
+        model.outputs[column]: noise.share
+        for column, noise in noises.items()
+        if column not in correlated and noise.grows and noise.correlation.neighbours > _SMOOTH
+    }
     if fitted.equation_error is not None:
         errors = zip(model.outputs, model.orders, fitted.equation_error.tolist(), strict=True)
         # Filtered noise can pass for an error in the equation, but it correlates positively.
@@ -371,7 +383,7 @@ def _cause(
             f"{widened}, up to {inflation:.2g} times."
         ]
     for column, noise in noises.items():
-        if noise.unequal.power and noise.unequal.score > _SHOWN:
+        if noise.grows:
             name, positive = model.outputs[column], not (fitted.task.samples.outputs <= 0).any()
             suits = positive and noise.unequal.power == 2 and not fitted.task.logarithmic
             fix = "The log-normal likelihood" if suits else "Giving each sample's sigma"

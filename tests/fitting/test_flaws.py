@@ -286,3 +286,10 @@ def test_a_held_input_is_recognised_despite_a_misfit():
     u = np.sin(t) + np.sin(2.3 * t)
     x = lagged(u, 2, 3, 0.1) + 0.04 * np.sin(0.37 * t) + noise(0.003, 600)
     assert ji.fit(LAG, {"t": t, "u": u, "x": x}, refine=True).interpolation == "hold"
+
+
+def test_a_misfit_in_a_short_record_is_not_taken_for_growing_noise():
+    t = np.linspace(0, 5, 25)
+    x = np.maximum(1 - t / 2, 0) + np.random.default_rng(0).normal(0, 0.01, t.size)
+    (warning,) = ji.fit("x' = -x/tau", {"t": t, "x": x}).warnings
+    assert warning.startswith("The model does not fit")
