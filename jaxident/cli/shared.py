@@ -16,6 +16,7 @@ from jaxident.cli.output import print_json, print_message
 from jaxident.errors import FitError, InputError
 from jaxident.fitting import Fit
 from jaxident.fitting.summary import summarise
+from jaxident.model.columns import reading_warnings
 from jaxident.readers import Table, read_records
 from jaxident.reports import fit_report
 
@@ -89,16 +90,17 @@ class Shared:
         tables = read_records(files, columns, optional=optional, **options)
         reading = fit_report.describe_reading(tables)
         print(reading, end="\n\n", file=sys.stderr if self.as_json else sys.stdout, flush=True)
-        return tables, [f"{each.file}: {text}" for each in tables for text in each.warnings]
+        return tables, reading_warnings(tables)
 
     def report(
         self, found: Fit, tables: list[Table], read_warnings: list[str], trials: int | None = None
     ) -> None:
         """`read_warnings` have been printed, and are only stored. `trials` asks for a bootstrap."""
-        result = dataclasses.replace(found, warnings=read_warnings + found.warnings, by=self.by)
+        fresh = [text for text in found.warnings if text not in read_warnings]
+        result = dataclasses.replace(found, warnings=read_warnings + fresh, by=self.by)
         if not self.as_json:
             print(summarise(result, warnings=False), flush=True)
-        for text in found.warnings:
+        for text in fresh:
             print_message("Warning", text)
         bootstrap = None
         if trials and result.ok:

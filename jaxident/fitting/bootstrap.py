@@ -11,6 +11,7 @@ from jaxident.errors import FitError, InputError
 from jaxident.estimators import Estimator
 from jaxident.files import to_plain
 from jaxident.filters.checks import whole_number
+from jaxident.fitting.derived import per_record
 from jaxident.fitting.replicas import experiment_of
 from jaxident.language.calculus import derivative
 from jaxident.language.expression import Name, evaluate, substitute
@@ -193,7 +194,7 @@ def _quantities(fit: "Fit", names: list[str], found: Estimate) -> tuple[dict, di
     stderr = {name: errors[names.index(name)] for name in free}
     known = {Name(name): value for name, value in (fit.params | values).items()}
     expanded, zero = {}, 0 * params[0]
-    for name, formula in fit.formulas.items():
+    for name, formula in per_record(fit.formulas, fit.each, fit.labels).items():
         expanded[Name(name)] = node = substitute(formula.expression, expanded)
         slopes = [zero + evaluate(derivative(node, Name(each)), known) for each in names]
         values[name] = zero + evaluate(node, known)

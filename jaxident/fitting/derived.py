@@ -1,6 +1,6 @@
 """Quantities computed from the parameters, with their errors propagated to first order."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +8,10 @@ from jaxtyping import Float
 
 from jaxident.errors import InputError
 from jaxident.language.calculus import derivative
-from jaxident.language.expression import FUNCTIONS, Name, evaluate, substitute
+from jaxident.language.expression import FUNCTIONS, Name, evaluate, names, substitute
 from jaxident.language.formula import Formula
 from jaxident.model import Model
+from jaxident.text import listing
 
 # Two standard errors away, a formula may leave its tangent by this share before we warn.
 _CURVATURE = 0.25
@@ -21,10 +22,8 @@ class Quantity(NamedTuple):
     stderr: float
 
 
-def parse_derived(
-    derived: Mapping[str, str] | None, model: Model, each: Collection[str] = ()
-) -> dict[str, Formula]:
-    """Each formula may use the shared parameters and the quantities defined before it."""
+def parse_derived(derived: Mapping[str, str] | None, model: Model) -> dict[str, Formula]:
+    """Each formula may use the parameters and the quantities defined before it."""
     if derived is not None and not isinstance(derived, Mapping):
         raise InputError(f'derived maps names to formulas, as in {{"M": "1/b"}}, not {derived!r}.')
     taken = {"t", "pi", *FUNCTIONS, *model.parameters, *model.observables, *model.inputs}
@@ -34,10 +33,24 @@ def parse_derived(
             raise InputError(f"{name!r} cannot name a derived quantity. Use letters and digits.")
         if name in taken:
             raise InputError(f"{name} is already in use. Give the derived quantity another name.")
-        formulas[name] = Formula.parse(
-            text, [*(p for p in model.parameters if p not in each), *formulas]
-        )
+        formulas[name] = Formula.parse(text, [*model.parameters, *formulas])
     return formulas
+
+
+def per_record(
+    formulas: Mapping[str, Formula], each: Collection[str], labels: Sequence[str]
+) -> dict[str, Formula]:
+    """A formula of a parameter in `each` has a value for each record, named as the parameter's."""
+    own, listed = set(each), {}
+    for name, formula in formulas.items():
+        if not (used := [part for part in names(formula.expression) if part.name in own]):
+            listed[name] = formula
+            continue
+        own.add(name)
+        for label in labels:
+            renamed = {part: Name(f"{part.name}[{label}]") for part in used}
+            listed[f"{name}[{label}]"] = Formula(substitute(formula.expression, renamed))
+    return listed
 
 
 def propagate(
@@ -65,7 +78,18 @@ def propagate(
             sides = [centre + side * np.nan_to_num(2 * pull / stderr) for side in (-1, 1)]
             ends = [float(evaluate(node, dict(zip(symbols, at, strict=True)))) for at in sides]
             quantities[name] = Quantity(float(evaluate(node, values)), float(stderr))
-            if np.isfinite(centre).all():
+            lost = [
+                p
+                for p, bad in zip(params, used & np.isinf(np.diagonal(covariance)), strict=True)
+                if bad
+            ]
+            if lost:
+                warnings.append(
+                    f"The error of {name} is unknown, because the data do not determine "
+                    f"{listing(lost)}. If {name} is a combination that they do determine, fix "
+                    "enough parameters at the values shown to get its error."
+                )
+            elif np.isfinite(centre).all():
                 warnings += _bend_warnings(name, quantities[name], ends)
     return quantities, warnings
 

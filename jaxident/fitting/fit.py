@@ -81,7 +81,7 @@ def fit(
         request = check_request(
             equation, data, method, refine, fixed, each, interpolation, settings
         )
-        parse_derived(derived, request.model, request.each)
+        parse_derived(derived, request.model)
         if outliers not in get_args(Outliers):
             raise unknown_name("choice for outliers:", outliers, get_args(Outliers))
         result = _fit(request, data, by, sigma, outliers)

@@ -18,6 +18,7 @@ from jaxident.model.columns import (
     as_tables,
     column_names,
     has_column,
+    own_label,
     read_outputs,
     read_signals,
     read_times,
@@ -74,7 +75,16 @@ class Prediction(NamedTuple):
 def records_of(fit: "Fit", data: Any) -> list[Part]:
     """A long table is split as the fitted one was."""
     long = fit.by is not None and all(fit.by in column_names(table) for table in as_tables(data))
-    return split_records(data, fit.by if long else None)
+    parts = split_records(data, fit.by if long else None)
+    # A place in a list identifies a record only if the list is the fitted one.
+    named = long or all(own_label(part.table) is not None for part in parts)
+    if fit.each and not named and len(fit.labels) > 1 and (fit.by or len(parts) != len(fit.labels)):
+        fix = f"the column {fit.by}" if fit.by else f"all {len(fit.labels)}, in the fitted order"
+        raise InputError(
+            f"Each record has its own {', '.join(fit.each)}, and these data do not say which "
+            f"record they are. Give {fix}."
+        )
+    return parts
 
 
 def predict(

@@ -14,7 +14,7 @@ from jaxident.estimators import Estimator
 from jaxident.estimators.shooting.settings import Refinement
 from jaxident.fitting.bootstrap import Bootstrap, bootstrap
 from jaxident.fitting.cleaning import Outlier
-from jaxident.fitting.derived import Quantity, parse_derived, propagate
+from jaxident.fitting.derived import Quantity, parse_derived, per_record, propagate
 from jaxident.fitting.evidence import Evidence
 from jaxident.fitting.prediction import Start, score_records, simulate_records
 from jaxident.fitting.revisit import profiled
@@ -86,7 +86,8 @@ class Fit:
     @cached_property
     def derived(self) -> dict[str, Quantity]:
         """The `estimate` and `stderr` of each derived quantity."""
-        return propagate(self.formulas, self.params, self.covariance)[0]
+        formulas = per_record(self.formulas, self.each, self.labels)
+        return propagate(formulas, self.params, self.covariance)[0]
 
     @property
     def quantities(self) -> dict[str, Quantity]:
@@ -135,8 +136,10 @@ class Fit:
     def derive(self, derived: Mapping[str, str] | None) -> "Fit":
         """A copy that also reports `derived` formulas, such as `{"M": "1/b"}`."""
         earlier = {name: str(formula) for name, formula in self.formulas.items()}
-        formulas = parse_derived(earlier | dict(derived or {}), self.model, self.each)
-        bends = propagate(formulas, self.params, self.covariance)[1]
+        formulas = parse_derived(earlier | dict(derived or {}), self.model)
+        bends = propagate(
+            per_record(formulas, self.each, self.labels), self.params, self.covariance
+        )[1]
         warnings = list(dict.fromkeys([*self.warnings, *bends]))
         return replace(self, formulas=formulas, warnings=warnings)
 

@@ -48,7 +48,10 @@ def to_document(fit: Fit) -> dict[str, Any]:
             "ok": fit.ok,
             "equation": fit.model.text,
             "parameters": {n: quantities[n] | {"fixed": n in fit.fixed} for n in parameters},
-            "derived": {n: quantities[n] | {"formula": str(formulas[n])} for n in formulas},
+            "derived": {
+                n: quantities[n] | {"formula": str(formulas[n.partition("[")[0]])}
+                for n in fit.derived
+            },
             "warnings": fit.warnings,
             "covariance": {
                 n: _by_name(fit, row) for n, row in _by_name(fit, fit.covariance).items()
@@ -141,6 +144,7 @@ def _from_document(document: dict[str, Any], model: Model | None) -> Fit:
     covariance = [[_number(document["covariance"][a][b]) for b in names] for a in names]
     freedom = document["degrees_of_freedom"]
     formulas = _each(document["derived"], lambda entry: _of(str, entry["formula"]))
+    formulas = {name.partition("[")[0]: text for name, text in formulas.items()}
     return Fit(
         model=model,
         params={name: _number(entries[name]["estimate"]) for name in names},
@@ -156,7 +160,7 @@ def _from_document(document: dict[str, Any], model: Model | None) -> Fit:
         starts=[_each(start, _number) for start in _of(list, document["starts"])],
         fixed=tuple(name for name in names if name in fixed),
         interpolation=document["interpolation"],
-        formulas=parse_derived(formulas, model, each),
+        formulas=parse_derived(formulas, model),
         each=each,
         labels=labels,
         by=_optional(document, "by", partial(_of, str)),

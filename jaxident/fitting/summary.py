@@ -3,6 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
+from jaxident.language.expression import to_text
 from jaxident.text import LABEL_WIDTH, counted, labelled, paragraph, rounded
 
 if TYPE_CHECKING:
@@ -42,7 +43,8 @@ def _table(fit: "Fit") -> list[str]:
     intervals = fit.intervals(level)
     rows = [("", "estimate", "std. error", f"{100 * level:g} % interval")]
     for name, (estimate, stderr) in fit.quantities.items():
-        label = f"{name} = {fit.formulas[name]}" if name in fit.formulas else name
+        formula = fit.formulas.get(name.partition("[")[0])
+        label = f"{name} = {to_text(formula.expression, 6)}" if formula else name
         if name in fit.fixed:
             rows.append((label, f"{estimate:.12g}", "fixed", ""))
         elif name in profiled:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from jaxident.errors import InputError, unknown_name
 from jaxident.language.statements import quoting
 from jaxident.model.model import Model
-from jaxident.model.replicates import restart_warning, rounding_warning
+from jaxident.model.replicates import RESTARTS, restart_warning, rounding_warning
 from jaxident.model.samples import Samples
 from jaxident.numerics.checks import is_number
 
@@ -94,11 +94,16 @@ def measured_in(model: Model, data: Any) -> Model:
     return model.measuring(found)
 
 
+def own_label(table: Any) -> str | None:
+    """That of a record which `read_records` split from a long table."""
+    return getattr(table, "label", None) if isinstance(table, Mapping) else None
+
+
 def split_records(data: Any, by: str | None) -> list[Part]:
     """Each table, or each of its runs of one value in the column `by`, with a distinct label."""
     parts = []
     for source, table in enumerate(as_tables(data)):
-        label = getattr(table, "label", None) if isinstance(table, Mapping) else None
+        label = own_label(table)
         if by is None or (label is not None and by not in column_names(table)):
             parts.append(
                 Part(table, source, slice(None), str(source + 1) if label is None else label)
@@ -114,6 +119,17 @@ def split_records(data: Any, by: str | None) -> list[Part]:
             sources[part.label] = count = sources.get(part.label, 0) + 1
             parts[index] = part._replace(label=f"{part.label}#{count}" if count > 1 else part.label)
     return parts
+
+
+def reading_warnings(data: Any, by: str | None = None) -> list[str]:
+    """What `read` found doubtful in these tables' files. Splitting them `by` settles restarts."""
+    return [
+        f"{table.file}: {text}"
+        for table in as_tables(data)
+        if isinstance(table, dict) and hasattr(table, "file")
+        for text in getattr(table, "warnings", ())
+        if not (by in column_names(table) and text.startswith(RESTARTS))
+    ]
 
 
 def to_samples(
@@ -143,9 +159,8 @@ def to_samples(
         each[0] if len(each) == 1 else np.concatenate(each) for each in zip(*pieces, strict=True)
     )
     _check_varies(model, outputs)
-    return Checked(
-        Samples(times, outputs, inputs, starts, known if sigma else None), labels, warnings[:5]
-    )
+    samples = Samples(times, outputs, inputs, starts, known if sigma else None)
+    return Checked(samples, labels, reading_warnings(data, by) + warnings[:5])
 
 
 def read_outputs(model: Model, table: Any, samples: int) -> Column:

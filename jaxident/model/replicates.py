@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxident.text import counted
 
+RESTARTS = "The time starts again"
+
 # Half the steps of shuffled rows go back in time, and few of those of runs laid end to end.
 _SHUFFLED_SHARE = 0.25
 # A normal statistic passes this many standard deviations once in 2,000 records.
@@ -33,7 +35,7 @@ def restart_warning(times: ArrayLike, columns: Mapping[str, Any], spelling: str)
     before, after = times[timed][restarts[0] - 1 : restarts[0] + 1]
     fix = " or ".join(map(spelling.format, names[:3]))
     return [
-        f"The time starts again {counted(len(restarts), 'time')}, first from {before:.12g} to "
+        f"{RESTARTS} {counted(len(restarts), 'time')}, first from {before:.12g} to "
         f"{after:.12g}, and the rows are taken as replicates of one run. If they are separate "
         f"runs, give {fix or 'a column that names the run to ' + spelling.format('COL')}."
     ]

@@ -178,3 +178,43 @@ def test_bad_input_names_its_cause(equation, options, message):
     t = np.linspace(0, 1, 30)
     with pytest.raises(ji.InputError, match=message):
         ji.fit(equation, {"t": t, "x": np.exp(-t), "y": 2 * np.exp(-t)}, **options)
+
+
+def two_decays():
+    t = np.linspace(0, 3, 20)
+    return [{"t": t, "x": noisy(np.exp(-k * t), 0.01, k)} for k in (1, 2)]
+
+
+def test_a_formula_of_each_records_parameter_has_a_value_for_each(tmp_path):
+    records, derived = two_decays(), {"tau": "1/k", "half": "log(2)*tau"}
+    ji.fit("x' = -k*x", records, each=["k"], derived=derived).save(tmp_path / "fit.json")
+    fit = ji.load_fit(tmp_path / "fit.json")
+    assert list(fit.derived) == ["tau[1]", "tau[2]", "half[1]", "half[2]"]
+    k, error = fit.params["k[2]"], fit.stderr["k[2]"]
+    assert fit.derived["half[2]"] == pytest.approx(np.log(2) * np.array([1 / k, error / k**2]))
+    assert "half[2] = 0.693147*tau" in str(fit)
+    assert fit.bootstrap(records, 50).truth["tau[2]"] == pytest.approx(1 / k, abs=error / 100)
+
+
+def test_a_record_that_is_not_identified_gets_no_other_records_parameters():
+    records = two_decays()
+    fit = ji.fit("x' = -k*x", records, each=["k"])
+    assert fit.score(records)["x"] < 0.015
+    with pytest.raises(ji.InputError, match="all 2, in the fitted order"):
+        fit.score(records[1])
+    table = {name: np.concatenate([each[name] for each in records]) for name in ("t", "x")}
+    fit = ji.fit("x' = -k*x", table | {"run": np.repeat([1, 2], 20)}, by="run", each=["k"])
+    assert fit.score(records[1] | {"run": np.full(20, 2)})["x"] < 0.015
+    with pytest.raises(ji.InputError, match="the column run"):
+        fit.score(records[1])
+
+
+def test_the_warnings_about_a_file_reach_its_fit_once(tmp_path, capsys):
+    rows = [np.c_[np.full(20, n), each["t"], each["x"]] for n, each in enumerate(two_decays())]
+    np.savetxt(path := tmp_path / "runs.csv", np.vstack(rows), delimiter=",", header="run,t,x")
+    assert "The time starts again" in ji.fit("x' = -k*x", ji.read(path)).warnings[0]
+    assert not ji.fit("x' = -k*x", ji.read(path), by="run", each=["k"]).warnings
+    with pytest.raises(SystemExit):
+        main(["fit", str(path), "x' = -k*x", "--json"])
+    printed = capsys.readouterr()
+    assert printed.out.count("starts again") == printed.err.count("starts again") == 1
