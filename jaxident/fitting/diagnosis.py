@@ -87,7 +87,7 @@ def _absent(params: Float[np.ndarray, " p"], covariance: Float[np.ndarray, "p p"
     stderr = np.sqrt(np.diagonal(covariance))
     scores = params / stderr
     distance = scores @ np.linalg.lstsq(covariance / np.outer(stderr, stderr), scores)[0]
-    return chi_squared_score(distance / len(params), len(params)) < _ZERO
+    return chi_squared_score(float(distance) / len(params), len(params)) < _ZERO
 
 
 def _feature_rows(

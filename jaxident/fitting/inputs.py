@@ -59,10 +59,12 @@ def _better_interpolation(fitted: Fitted) -> Interpolation | None:
     samples, kind = fitted.task.samples, fitted.task.refinement.interpolation
     if fitted.response is None:
         return None
-    kinds = [each for each in get_args(Interpolation) if each != kind]
+    kinds: list[Interpolation] = [each for each in get_args(Interpolation) if each != kind]
     if kind == "cubic" and not _bends_visibly(fitted):
         kinds.remove("linear")
-    squares = {each: fitted.response.refit(samples, each)[1] for each in (kind, *kinds)}
+    squares: dict[Interpolation, float] = {
+        each: fitted.response.refit(samples, each)[1] for each in (kind, *kinds)
+    }
     best = min(squares, key=lambda each: np.nan_to_num(squares[each], nan=np.inf))
     if not squares[kind] - squares[best] > _CLEARLY:
         return None

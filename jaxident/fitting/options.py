@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -103,7 +103,7 @@ def choose_interpolation(interpolation: Interpolation | None, *stages: Any) -> I
     """It describes the data, so one given to any stage holds for every stage and for simulation."""
     given: list[Interpolation] = [UNNAMED if interpolation is None else interpolation]
     check_interpolation(given[0])
-    given += [getattr(stage, "interpolation", UNNAMED) for stage in stages]
+    given.extend(cast(Interpolation, getattr(stage, "interpolation", UNNAMED)) for stage in stages)
     if "hold" in given and "linear" in given:
         raise InputError("interpolation is given as both hold and linear. Give it once, to fit.")
     return max(given, key=lambda kind: (kind in ("hold", "linear"), kind is not UNNAMED))

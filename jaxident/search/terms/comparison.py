@@ -81,7 +81,7 @@ class Linearised(NamedTuple):
 
     def subsets(self, costs: Float[np.ndarray, " terms"]) -> Subsets:
         rows = np.concatenate([self.columns, self.target[..., None]], axis=2)
-        upper = np.linalg.qr(rows.reshape(-1, rows.shape[2]), "r")
+        upper = np.asarray(np.linalg.qr(rows.reshape(-1, rows.shape[2]), "r"))
         return Subsets(upper[:, :-1], upper[:, -1], costs)
 
 

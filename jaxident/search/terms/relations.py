@@ -35,7 +35,7 @@ def relations(selection: Selection) -> list[Relation]:
     error = min(allowed, 0.1) ** 0.5
     values, noise = _along_the_curve(selection, error)
     sizes = np.maximum(np.linalg.norm(values, axis=0), 1e-300)
-    values, noise = (np.linalg.qr(each / sizes, "r") for each in (values, noise))
+    values, noise = (np.asarray(np.linalg.qr(each / sizes, "r")) for each in (values, noise))
 
     def given_by(index: int, others: list[int]) -> np.ndarray | None:
         shares = np.linalg.lstsq(values[:, others], values[:, index])[0]

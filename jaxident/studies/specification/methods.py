@@ -64,7 +64,7 @@ def expand(table: MethodTable) -> list[Method]:
             'A method is a name, a table such as {"name": "plug-in", "window": [50, 100]} or an '
             f"instance of Estimator, not {repr(table)[:80]}."
         )
-    settings = {"name": table} if isinstance(table, str) else dict(table)
+    settings: dict[str, Any] = {"name": table} if isinstance(table, str) else dict(table)
     if "name" not in settings:
         raise InputError('A method\'s table needs a name, such as name = "plug-in".')
     kind = _named_class(settings.pop("name"))
