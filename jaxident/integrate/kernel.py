@@ -1,8 +1,8 @@
 """The one program that depends on the equation: many trajectories, with their sensitivities.
 
 Each lane has its own parameters, start, times and step size, so lanes serve as the segments of a
-record, the starts of a search or the trials of a study. Steps end at every requested time and at
-every sample of an input, so nothing that the samples resolve is stepped over.
+record, the starts of a search or the trials of a study. Steps end at every requested time, every
+sample of an input and every switch in time that the text shows, so no such pulse is stepped over.
 
 diffrax does this job for ground truth. For 32 lanes of the paper's system with their sensitivities
 at 128 times, it compiled in 1.4 s against 0.5 s here. It ran five times more slowly over the whole
@@ -122,12 +122,18 @@ def advance(
             last = (breaks > length[None] if shifts else breaks >= length[None]).all(axis=0)
             nearest = (np.arange(len(moves))[:, None] == breaks.argmin(axis=0)[None]) & ~last[None]
             target_drift = jnp.where(nearest[None], delays[1:], 0).sum(axis=1)
-        shortest = length * jnp.where(
-            fuel > 0, max(_SHORTEST, 8 * float(jnp.finfo(dtype).eps)), _SHORTEST_WHEN_DRY
-        )
+        least = max(_SHORTEST, 8 * float(jnp.finfo(dtype).eps))
+        shortest = length * jnp.where(fuel > 0, least, _SHORTEST_WHEN_DRY)
         wanted = jax.lax.stop_gradient(jnp.maximum(step, shortest))
         arrives = 1.05 * wanted >= target - elapsed
         size = jnp.where(arrives, target - elapsed, wanted)
+        cut = arrives
+        if len(switch_times):
+            ahead = (switch_times - begin[None]) - elapsed[None]
+            ahead = jnp.where(ahead > least * length[None], ahead, jnp.inf).min(axis=0)
+            ahead = jax.lax.stop_gradient(ahead)
+            stops = ahead < size - least * length
+            size, arrives, cut = jnp.where(stops, ahead, size), arrives & ~stops, arrives | stops
         size_drift = jnp.where(arrives[None], target_drift - drift, 0)
 
         def increment(moving: tuple[Array, ...], fraction: Array, state: Array) -> Array:
@@ -148,8 +154,8 @@ def advance(
         taken = running & ((ratio <= 1) | (jnp.minimum(wanted, size) <= shortest))
         change = _SAFETY * ratio ** (-1 / 3 if stiff else -1 / 5)
         change = jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
-        # A step that was cut short to arrive says nothing against a longer one.
-        step = jnp.where(arrives & (change >= 1), jnp.maximum(step, size * change), size * change)
+        # A step that was cut short says nothing against a longer one.
+        step = jnp.where(cut & (change >= 1), jnp.maximum(step, size * change), size * change)
         arrived = taken & arrives
         position = Position(
             jnp.where(taken[None, None], moved, bundle),
@@ -191,6 +197,10 @@ def advance(
     place = jnp.zeros((0, *width), jnp.int32)
     if model.signals:
         place = forcing.locate(model, pieces, lanes.span, delays[0], lanes.times[0])
+    switch_times = np.zeros((0, *width))
+    if model.equations is not None:
+        first = point(lanes.params, position.bundle[0], place, lanes.times[0], 0)
+        switch_times = each_lane(model.switch_times, *first)
     if model.given_states:
         given = at_knot(model.initial_state, position.bundle, place, lanes.times[0])
         position = position._replace(

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxident.errors import InputError
 from jaxident.language.equations import Equations, Signal, Term
 from jaxident.language.expression import Expression, Name, evaluate_all
-from jaxident.language.smoothing import smoothed
+from jaxident.language.smoothing import smoothed, switch_times
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,12 @@ class Text:
         """The rates with their jumps rounded, and the switches: see `language.smoothing`."""
         equations = self.equations
         return smoothed(equations.rates, {*equations.states, *map(Name, equations.parameters)})
+
+    @cached_property
+    def switch_times(self) -> list[Expression]:
+        equations = self.equations
+        moving = (name for name, signal in equations.signals.items() if signal.moves)
+        return switch_times(equations.rates, {*equations.states, *moving})
 
 
 @dataclass(frozen=True)

@@ -257,6 +257,12 @@ class Model(eqx.Module):
             return self.dynamics.rounded(self.dynamics.smooth[1].values(), widths, *point)
         return []
 
+    def switch_times(self, *point: Any) -> list[Any]:
+        """The times of the jumps that are known beforehand, such as the 5 of `t < 5`."""
+        if isinstance(self.dynamics, Text):
+            return evaluate_all(self.dynamics.switch_times, self.dynamics.equations.bind(*point))
+        return []
+
     @property
     def switch_count(self) -> int:
         return len(self.dynamics.smooth[1]) if isinstance(self.dynamics, Text) else 0

@@ -78,3 +78,14 @@ def test_a_traced_batch_with_inputs_of_its_own_equals_the_host():
 
     expected = [run(u, delay) for u, delay in zip(inputs, delays, strict=True)]
     np.testing.assert_allclose(jax.jit(jax.vmap(run))(inputs, delays), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("stiff", [False, True])
+@pytest.mark.parametrize(
+    "pulse", ["(2.3 < t < 2.301)", "(sign(t - 2.3) + sign(4.602 - 2*t))/2", "(0 < t - 2.3 < 0.001)"]
+)
+def test_a_pulse_between_samples_is_not_stepped_over(pulse, stiff):
+    model, t = ji.Model.parse(f"x' = -x + b*{pulse}"), np.arange(5.0)
+    found = march(model, solver(model, stiff=stiff), course(t), np.ones((1, 1)), np.zeros((1, 1)))
+    exact = np.expm1(0.001) * np.exp(2.3 - t[1:]) * (t[1:] > 2.3)
+    np.testing.assert_allclose(found.outputs[0, [0, 2], 0], [exact, exact], rtol=1e-6)
