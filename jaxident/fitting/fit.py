@@ -97,6 +97,9 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
     record, refinement = samples.record, request.refinement
 
     relations = dependent_terms(free, record) if free.is_linear and not each else []
+    # A pulse between two samples is in no sample's terms, but a simulation feels it.
+    unseen = bool(relations) and free.timing is not None and type(method) is WeakForm
+    relations = [] if unseen else relations
     if relations:
         if len(relations) == len(free.parameters):
             raise InputError(" ".join(relation.warning for relation in relations))
@@ -105,7 +108,9 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
         table = refinement.table(free, labels)
         warnings += [relation.warning for relation in relations]
     replicated = type(method) is WeakForm and not samples.distinct.all()
-    refines = request.refines or bool(each or sigma) or replicated or searches(free, method)
+    refines = (
+        request.refines or bool(each or sigma) or replicated or unseen or searches(free, method)
+    )
     names = listed_names(free, each, labels)
     solution, set_aside = solve_cleanly(
         Recipe(method, refines, names, request.name),

@@ -26,6 +26,8 @@ Vector = Float[np.ndarray, " n"]
 _AGREED, _AGREED_WITH_JUMPS = 1e-8, 1e-5
 _GROWTH = 3  # of the stretch that a start is fitted to
 _LOST = 0.5  # a misfit above this share of the outputs' spread means that the run has left them
+# Jumps are rounded this much less than usual. The start needs no slope of one that it cannot move.
+_NARROWER, _SHARPER = 16, 1e6
 _CANDIDATES = 8  # starts of the hidden states
 
 
@@ -92,6 +94,7 @@ class FreeRun:
                 "more, or give the state with start=."
             )
         horizon = int(np.searchsorted(seen, min(4 * unknown.sum() + 2, seen[-1]))) + 1
+        narrower = np.where(model.stateless_switches, _SHARPER, _NARROWER)
         best, misfit, carried = None, np.inf, None
         while True:
             part = task.part(np.arange(len(task.samples.times)) < horizon)
@@ -101,7 +104,9 @@ class FreeRun:
             at = Point(values, values[..., :states])
             leader = Point(values[0], values[0, :, :states])
             solver = calibrate(model, partial(problem.shoot_with, leader), 1e-8)[0]
-            problem = problem.replace(solver=dataclasses.replace(solver, widths=solver.widths / 16))
+            problem = problem.replace(
+                solver=dataclasses.replace(solver, widths=solver.widths / narrower)
+            )
             found = descend(problem, blank(problem, at), Settings(30))
             order = np.argsort(found.best.assessment.loss)
             carried = found.point.values[order[:_CANDIDATES]]

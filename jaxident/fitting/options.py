@@ -23,7 +23,7 @@ from jaxident.text import listing
 
 class Request(NamedTuple):
     """`model` is reported and `free` is fitted. A linear one has the `fixed` values built in, and
-    for any other they are in the `refinement`. `name` is that of a method that has both steps."""
+    for any other most are in the `refinement`. `name` is that of a method that has both steps."""
 
     model: Model
     free: Model
@@ -187,7 +187,9 @@ def _split_fixed(model: Model, values: dict[str, float]) -> tuple[Model, Model, 
         return model, model, values
     free = fix(model, shared)
     if not free.is_linear:
-        return model, model, values
+        # A switch at a known time can stay exact, where one that a parameter moves is rounded.
+        timed = {name: value for name, value in shared.items() if name in (model.timing or ())}
+        return model, fix(model, timed), values
     if model.is_linear:
         return model, free, values
     # Fixing w makes a*sin(w*t) linear. Released programs find such values in the text alone.

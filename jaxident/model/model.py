@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxident.errors import InputError, unknown_name
+from jaxident.language.calculus import depends_on
 from jaxident.language.equations import (
     MAX_ORDER,
     Equations,
@@ -20,7 +21,7 @@ from jaxident.language.equations import (
     parse_equations,
     with_values,
 )
-from jaxident.language.expression import Name, Number, evaluate_all, to_text
+from jaxident.language.expression import Name, Number, evaluate_all, names, to_text
 from jaxident.model.dynamics import Features, Functions, HeldFeatures, Text, rates_from_terms
 from jaxident.numerics.backend import namespace
 from jaxident.numerics.checks import finite_number
@@ -262,6 +263,20 @@ class Model(eqx.Module):
         if isinstance(self.dynamics, Text):
             return evaluate_all(self.dynamics.switch_times, self.dynamics.equations.bind(*point))
         return []
+
+    @property
+    def timing(self) -> frozenset[str] | None:
+        """The names that set the `switch_times`, or `None` if there is no such switch."""
+        times = self.dynamics.switch_times if isinstance(self.dynamics, Text) else []
+        return frozenset(name.name for node in times for name in names(node)) if times else None
+
+    @property
+    def stateless_switches(self) -> list[bool]:
+        """For each of the `switches`, whether it happens at the same time on any trajectory."""
+        if not isinstance(self.dynamics, Text):
+            return []
+        states = self.dynamics.equations.states
+        return [not depends_on(node, states) for node in self.dynamics.smooth[1].values()]
 
     @property
     def switch_count(self) -> int:

@@ -218,3 +218,20 @@ def test_the_warnings_about_a_file_reach_its_fit_once(tmp_path, capsys):
         main(["fit", str(path), "x' = -k*x", "--json"])
     printed = capsys.readouterr()
     assert printed.out.count("starts again") == printed.err.count("starts again") == 1
+
+
+@pytest.mark.parametrize(
+    "decay", ["-k*x + b/0.01*(12 < t < 12.01)", "-abs(k)*x + b/D*(12 < t < 12 + D)"]
+)
+def test_a_short_infusion_between_samples(decay):
+    def level(t, k, b, first):
+        since = np.maximum(t[:, None] - [12.01, 12], 0)
+        return first * np.exp(-k * t) + b / (0.01 * k) * (np.exp(-k * since) @ [1, -1])
+
+    t = np.linspace(0, 30, 40)
+    data = {"t": t, "x": noisy(level(t, 0.2, 10, 10), 0.02)}
+    fit = ji.fit(f"x' = {decay}", data, fixed={"D": 0.01} if "D" in decay else None)
+    best = curve_fit(level, t, data["x"], [0.2, 10, 10])[0]
+    assert fit.ok
+    assert [abs(fit.params["k"]), fit.params["b"]] == pytest.approx(best[:2], rel=1e-4)
+    assert fit.score(data)["x"] == pytest.approx(np.std(data["x"] - level(t, *best)), rel=0.01)
