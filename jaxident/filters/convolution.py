@@ -22,7 +22,7 @@ _TRANSFORM_COST = 150
 _COPY_COST = 10
 
 
-class Plan(NamedTuple):
+class ConvolutionPlan(NamedTuple):
     form: Literal["blocks", "taps", "bands", "fourier"]
     group: int = 1
     basis: np.ndarray | None = None
@@ -55,24 +55,27 @@ def apply_kernels(
 
 
 @lru_cache(maxsize=32)
-def plan(count: int, window: int, stride: int, values: bytes | None) -> Plan:
+def plan(count: int, window: int, stride: int, values: bytes | None) -> ConvolutionPlan:
     """The cheapest form for `count` kernels. Their `values`, if known, may allow a cheaper band."""
     if stride >= window:
-        return Plan("blocks")
+        return ConvolutionPlan("blocks")
     if window <= _MOST_TAPS:
-        return Plan("taps")
+        return ConvolutionPlan("taps")
     group = max(1, 16 // stride)
     while window > _MOST_PIECES * group * stride:
         group *= 2
     hop = group * stride
     span, each = hop - stride + window, count / stride + _COPY_COST / hop
     fourier = _TRANSFORM_COST * (count + 1)
-    options = [(fourier, Plan("fourier")), (span * each, Plan("bands", group))]
+    options = [
+        (fourier, ConvolutionPlan("fourier")),
+        (span * each, ConvolutionPlan("bands", group)),
+    ]
     middle = (window // hop - 1) * hop
     if values is not None and middle >= 2 * hop and group > 1 and (span - middle) * each < fourier:
         basis = _shared_basis(np.frombuffer(values).reshape(count, window), stride, group, middle)
         moments = basis.shape[1] * (middle / hop * (1 + _COPY_COST / hop) + each)
-        options.append(((span - middle) * each + moments, Plan("bands", group, basis)))
+        options.append(((span - middle) * each + moments, ConvolutionPlan("bands", group, basis)))
     return min(options, key=lambda option: option[0])[1]
 
 

@@ -13,8 +13,8 @@ from jaxident.estimators.weak_form.warnings import GROSS
 from jaxident.fitting.inputs import solve_interpolating
 from jaxident.fitting.solution import Recipe, Solution
 from jaxident.inference.influence import Fitted
+from jaxident.inference.noise import describe_noise
 from jaxident.inference.outliers import Mask, gross, spikes, suspects, transients, turning_points
-from jaxident.inference.residuals import describe_noise
 from jaxident.model import Model
 from jaxident.model.samples import Samples
 from jaxident.text import counted, listing

@@ -98,7 +98,7 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
 
     relations = dependent_terms(free, record) if free.is_linear and not each else []
     # A pulse between two samples is in no sample's terms, but a simulation feels it.
-    unseen = bool(relations) and free.timing is not None and type(method) is WeakForm
+    unseen = bool(relations) and free.jumps.timed and type(method) is WeakForm
     relations = [] if unseen else relations
     if relations:
         if len(relations) == len(free.parameters):

@@ -58,7 +58,7 @@ class FreeRun:
         problem = problem.replace(model=model, rows=rows, segments=segments)
         begins = self.task.samples.times[:1] if given else self.task.origins
         point = Point(np.append(start, self.task.table.low[0, len(start) :])[None], start[None])
-        agreed, change, states = _AGREED_WITH_JUMPS if model.switch_count else _AGREED, 0.0, None
+        agreed, change, states = _AGREED_WITH_JUMPS if model.jumps.rounded else _AGREED, 0.0, None
         path: Path | None = None
         for path in refinements(
             model, partial(problem.shoot_with, point, begins=begins), 10 * _AGREED
@@ -94,7 +94,7 @@ class FreeRun:
                 "more, or give the state with start=."
             )
         horizon = int(np.searchsorted(seen, min(4 * unknown.sum() + 2, seen[-1]))) + 1
-        narrower = np.where(model.stateless_switches, _SHARPER, _NARROWER)
+        narrower = np.where(model.jumps.stateless, _SHARPER, _NARROWER)
         best, misfit, carried = None, np.inf, None
         while True:
             part = task.part(np.arange(len(task.samples.times)) < horizon)

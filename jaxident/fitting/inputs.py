@@ -8,7 +8,7 @@ import numpy as np
 from jaxident.estimators.shooting.task import Task
 from jaxident.fitting.solution import Recipe, Solution
 from jaxident.inference.influence import Fitted
-from jaxident.inference.residuals import describe_noise
+from jaxident.inference.noise import describe_noise
 from jaxident.model.interpolation import UNNAMED, Interpolation
 from jaxident.model.samples import Samples
 

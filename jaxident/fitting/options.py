@@ -15,7 +15,7 @@ from jaxident.model import Model, as_model
 from jaxident.model.columns import as_tables, column_names, has_column, measured_in
 from jaxident.model.interpolation import UNNAMED, Interpolation, check_interpolation
 from jaxident.model.model import fix
-from jaxident.model.parameters import Table
+from jaxident.model.parameters import ParameterTable
 from jaxident.model.samples import Samples
 from jaxident.numerics.checks import named_numbers
 from jaxident.text import listing
@@ -119,7 +119,7 @@ def restricted(refinement: Refinement, model: Model) -> Refinement:
     return dataclasses.replace(refinement, **kept)
 
 
-def check_enough_samples(model: Model, samples: Samples, table: Table) -> None:
+def check_enough_samples(model: Model, samples: Samples, table: ParameterTable) -> None:
     """A record's own unknowns take as many of its values, whatever the method."""
     counts = np.add.reduceat((~np.isnan(samples.outputs)).sum(axis=1), samples.firsts)
     own, free = np.array(table.own), ~table.fixed
@@ -188,7 +188,7 @@ def _split_fixed(model: Model, values: dict[str, float]) -> tuple[Model, Model, 
     free = fix(model, shared)
     if not free.is_linear:
         # A switch at a known time can stay exact, where one that a parameter moves is rounded.
-        timed = {name: value for name, value in shared.items() if name in (model.timing or ())}
+        timed = {name: value for name, value in shared.items() if name in model.jumps.timing}
         return model, fix(model, timed), values
     if model.is_linear:
         return model, free, values

@@ -19,7 +19,8 @@ from jaxident.fitting.revisit import optimum_of, task_of
 from jaxident.fitting.solution import fitted_by
 from jaxident.inference.identifiability import identify
 from jaxident.inference.influence import Fitted, of_optimum
-from jaxident.inference.residuals import against_sigma, describe_noise
+from jaxident.inference.noise import describe_noise
+from jaxident.inference.residuals import against_sigma
 from jaxident.integrate.accuracy import refinements
 from jaxident.likelihood.refits import Refits
 from jaxident.model import Estimate, Model, Record
@@ -185,7 +186,7 @@ def _reproduces(fit: "Fit", names: list[str], estimate: Estimate, share: float) 
 def _free_run(task: Task, params: np.ndarray, starts: np.ndarray) -> np.ndarray:
     problem, values = task.single, np.hstack([starts, np.tile(params, (len(starts), 1))])
     run = partial(problem.shoot_with, Point(values, starts))
-    rounds = _JUMP_ROUNDS if task.model.switch_count else 1
+    rounds = _JUMP_ROUNDS if task.model.jumps.rounded else 1
     *_, path = itertools.islice(refinements(task.model, run, _FINE), rounds)
     curve = problem.segments.by_row(path.outputs[:, 0])
     if not np.isfinite(curve).all():

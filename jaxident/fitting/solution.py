@@ -15,7 +15,7 @@ from jaxident.estimators.shooting.task import Task
 from jaxident.estimators.weak_form.right_sides import right_sides
 from jaxident.estimators.weak_form.warnings import coarse_sampling
 from jaxident.inference.influence import Fitted, of_filter, of_optimum, of_weak_form
-from jaxident.inference.residuals import describe_noise
+from jaxident.inference.noise import describe_noise
 from jaxident.likelihood.maximum import Maximum, Settings, as_start, conclude, first_step, maximise
 from jaxident.model import Estimate, Status
 from jaxident.numerics.compilation import on_host

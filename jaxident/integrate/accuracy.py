@@ -30,7 +30,7 @@ _ROUGH_TOLERANCE, _ROUGH_FUEL = 1e-3, 300.0
 
 def rough_solver(model: Model, *, stiff: bool = False) -> Solver:
     """One that knows nothing of the trajectory, and leaves jumps sharp."""
-    sizes, widths = np.zeros(len(model.states)), np.full(model.switch_count, 1e-150)
+    sizes, widths = np.zeros(len(model.states)), np.full(model.jumps.rounded, 1e-150)
     return Solver(_ROUGH_TOLERANCE, _ROUGH_FUEL, sizes, widths, stiff)
 
 
@@ -54,7 +54,7 @@ def calibrate(
 ) -> tuple[Solver, Path]:
     """The solver for trajectories like that of `run`, and that trajectory."""
     solver = rough_solver(model, stiff=stiff)
-    if model.switch_count:
+    if model.jumps.rounded:
         solver = sized(solver, run(solver))
     return fuelled(run, dataclasses.replace(solver, tolerance=tolerance))
 

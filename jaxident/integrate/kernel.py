@@ -188,7 +188,7 @@ def advance(
         bundle = position.bundle
         outputs = at_knot(lambda *at: model.observations(model.outputs, *at), bundle, place, end)
         switches = each_lane(
-            model.switches, lanes.widths, *point(lanes.params, bundle[0], place, end, 0)
+            model.jumps.switches, lanes.widths, *point(lanes.params, bundle[0], place, end, 0)
         )
         found = Knots(outputs, jnp.concatenate([bundle[0], switches]))
         put = jax.lax.dynamic_update_index_in_dim
@@ -200,7 +200,7 @@ def advance(
     switch_times = np.zeros((0, *width))
     if model.equations is not None:
         first = point(lanes.params, position.bundle[0], place, lanes.times[0], 0)
-        switch_times = each_lane(model.switch_times, *first)
+        switch_times = each_lane(model.jumps.times, *first)
     if model.given_states:
         given = at_knot(model.initial_state, position.bundle, place, lanes.times[0])
         position = position._replace(

@@ -38,7 +38,7 @@ _LOOSEST, _RUNGS = 1e-4, 13  # of the solver's tolerances, and enough to reach i
 _UNRESOLVED = 1e-3  # of a state's size, in one step, where a trial needs far more than the pilot
 
 
-class Plan(eqx.Module):
+class BatchPlan(eqx.Module):
     """Valid for records with the pilot's `times` and similar signals.
 
     Trials are fitted as `problem`, on rows from `pooling` if there is one, and `whole` has every
@@ -78,7 +78,7 @@ class Refit(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def plan_batch(task: Task, pilot: Optimum, first: Start | None) -> Plan:
+def plan_batch(task: Task, pilot: Optimum, first: Start | None) -> BatchPlan:
     """`first` is the pilot's first estimate, or `None` if trials start from its optimum."""
     asked = task.refinement.shooting
     fits = pilot.status == Status.OK and bool(pilot.local.assessment.misfit < WHITE)
@@ -90,14 +90,16 @@ def plan_batch(task: Task, pilot: Optimum, first: Start | None) -> Plan:
     return dataclasses.replace(plan, expansion=expand(plan.problem, plan.pilot) if fits else None)
 
 
-def _plan(task: Task, pilot: Optimum, first: Start | None, *, chained: bool, fits: bool) -> Plan:
+def _plan(
+    task: Task, pilot: Optimum, first: Start | None, *, chained: bool, fits: bool
+) -> BatchPlan:
     fitted = pilot.status == Status.OK
     start = pilot.as_start if fitted or first is None else first
     whole, point, _ = prepare(task, start, chained=chained)
     checked = pilot.problem.solver
     solver = dataclasses.replace(whole.solver, tolerance=checked.tolerance, widths=checked.widths)
     whole = whole.replace(solver=fuelled(partial(whole.shoot_with, point), solver)[0])
-    plan = Plan(
+    plan = BatchPlan(
         times=task.samples.times,
         problem=whole,
         whole=whole,
@@ -126,7 +128,7 @@ def _between_nodes(task: Task, problem: Problem) -> Segments:
     return from_edges(first, np.append(first[1:], len(samples.times)), segments.record)
 
 
-def _is_easy(task: Task, pilot: Optimum, plan: Plan, first: Start | None) -> bool:
+def _is_easy(task: Task, pilot: Optimum, plan: BatchPlan, first: Start | None) -> bool:
     """Whether the plan's single shooting returns from twice the first error, or else from four
     standard errors."""
     problem, best = plan.problem, pilot.point
@@ -147,7 +149,7 @@ def _is_easy(task: Task, pilot: Optimum, plan: Plan, first: Start | None) -> boo
     return bool(ended.converged.all() and (distance <= stderr).all())
 
 
-def _coarsest(task: Task, pilot: Optimum, plan: Plan) -> Plan:
+def _coarsest(task: Task, pilot: Optimum, plan: BatchPlan) -> BatchPlan:
     """Pool the samples, and then loosen the solver, for as long as the pilot's fit stays put."""
     count, every = len(plan.times), plan
     poolable = plan.whole.degrees is None and (task.rows.counts == count).all()
@@ -207,7 +209,7 @@ def verdict(outcome: Outcome, singular: Any, astray: Any = False) -> Any:
     return xp.select(list(failures.values()), list(map(np.int32, failures)), np.int32(Status.OK))
 
 
-def _pooled(task: Task, pilot: Optimum, plan: Plan, size: int) -> Plan:
+def _pooled(task: Task, pilot: Optimum, plan: BatchPlan, size: int) -> BatchPlan:
     whole, times = plan.whole, plan.times
     pooling = design_pooling(task.rows, np.ones(len(times)), size, _NODES)
     offsets = np.abs(times[pooling.index][:, None] - pooling.times[..., None]).argmin(axis=2)

@@ -22,7 +22,7 @@ from jaxident.estimators.shooting.solve import Start
 from jaxident.estimators.shooting.step import evaluate, step_from
 from jaxident.estimators.shooting.task import Task, proposer
 from jaxident.integrate.forcing import tabulate
-from jaxident.likelihood.batch_plan import Plan, plan_batch, verdict
+from jaxident.likelihood.batch_plan import BatchPlan, plan_batch, verdict
 from jaxident.likelihood.maximum import Maximum, as_start, describe, failure, first_step, maximise
 from jaxident.model import Estimate, Model, Record, Status, first_failure
 from jaxident.model.samples import Samples
@@ -49,7 +49,7 @@ class Refined(Estimator):
     name: ClassVar[str] = "refined"
     first: Estimator = eqx.field(default_factory=WeakForm)
     refinement: Refinement = eqx.field(static=True, default_factory=Refinement)
-    _plan: Plan | None = eqx.field(default=None, repr=False)
+    _plan: BatchPlan | None = eqx.field(default=None, repr=False)
 
     def __check_init__(self) -> None:
         for name, kind in (("first", Estimator), ("refinement", Refinement)):
@@ -128,7 +128,7 @@ def _check_pilot(pilot: Maximum) -> None:
         )
 
 
-def _cast(plan: Plan, dtype: Any) -> Plan:
+def _cast(plan: BatchPlan, dtype: Any) -> BatchPlan:
     """Every number as an array, so that another value needs no compilation."""
 
     def cast(leaf: Any) -> Any:
@@ -140,7 +140,7 @@ def _cast(plan: Plan, dtype: Any) -> Plan:
 
 
 def _problems(
-    model: Model, refinement: Refinement, plan: Plan, record: Record
+    model: Model, refinement: Refinement, plan: BatchPlan, record: Record
 ) -> tuple[Problem, Problem]:
     """The plan's two problems, with the data of `record`."""
     starts = np.isin(np.arange(record.samples), plan.firsts)
@@ -159,7 +159,7 @@ def _problems(
     return plan.problem.replace(model=model, rows=rows, forcing=forcing, origins=origins), whole
 
 
-def _first_point(plan: Plan, record: Record, first: Estimate | None) -> Point:
+def _first_point(plan: BatchPlan, record: Record, first: Estimate | None) -> Point:
     values, nodes = plan.pilot
     if first is None or plan.smoother is None:
         return plan.pilot
@@ -176,7 +176,7 @@ def _first_point(plan: Plan, record: Record, first: Estimate | None) -> Point:
 
 
 def _skip_ahead(
-    plan: Plan, problem: Problem, start: Point, first: Estimate | None
+    plan: BatchPlan, problem: Problem, start: Point, first: Estimate | None
 ) -> tuple[Point, Any]:
     """The expansion's optimum and its distance, if any `first` estimate bears that out."""
     if plan.expansion is None:
@@ -193,7 +193,7 @@ def _skip_ahead(
 @eqx.filter_jit
 @jax.numpy_rank_promotion("allow")
 def _refine(
-    model: Model, refinement: Refinement, plan: Plan, record: Record, first: Estimate | None
+    model: Model, refinement: Refinement, plan: BatchPlan, record: Record, first: Estimate | None
 ) -> Estimate:
     held = jax.lax.stop_gradient(record)
     problem, whole = _problems(model, refinement, plan, held)
@@ -227,7 +227,9 @@ def _refine(
     return Estimate(params, jnp.where(ok, spread, jnp.nan), status, states, noise, diagnostics)
 
 
-def _trajectory(plan: Plan, problem: Problem, whole: Problem, point: Point) -> tuple[Array, Array]:
+def _trajectory(
+    plan: BatchPlan, problem: Problem, whole: Problem, point: Point
+) -> tuple[Array, Array]:
     """Every sample's state, and the log-likelihood. Under `jit` they cost nothing unless used."""
     segments, rows = whole.segments, whole.rows
     path = whole.shoot(point, problem.begins)
@@ -238,7 +240,7 @@ def _trajectory(plan: Plan, problem: Problem, whole: Problem, point: Point) -> t
 
 @eqx.filter_custom_jvp
 def _optimum(
-    record: Record, model: Model, refinement: Refinement, plan: Plan, outcome: Outcome
+    record: Record, model: Model, refinement: Refinement, plan: BatchPlan, outcome: Outcome
 ) -> Array:
     """The parameters found. They move with the record as one more Gauss–Newton step would."""
     return listed(plan.problem, outcome.point.values)

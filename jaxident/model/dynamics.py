@@ -5,7 +5,7 @@ returns a list. Those of text also work entry by entry on arrays, NumPy's includ
 """
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -16,8 +16,9 @@ from jaxtyping import Array, Float
 
 from jaxident.errors import InputError
 from jaxident.language.equations import Equations, Signal, Term
-from jaxident.language.expression import Expression, Name, evaluate_all
-from jaxident.language.smoothing import smoothed, switch_times
+from jaxident.language.expression import evaluate_all
+from jaxident.language.smoothing import smoothed
+from jaxident.model.jumps import Jumps
 
 
 @dataclass(frozen=True)
@@ -41,21 +42,9 @@ class Text:
         values = evaluate_all(given.values(), self.equations.bind(*point))
         return dict(zip(map(self.equations.states.index, given), values, strict=True))
 
-    def rounded(self, nodes: Iterable[Expression], widths: Any, *point: Any) -> list[Any]:
-        named = {name: widths[i] for i, name in enumerate(self.smooth[1])}
-        return evaluate_all(nodes, self.equations.bind(*point) | named)
-
     @cached_property
-    def smooth(self) -> tuple[list[Expression], dict[Name, Expression]]:
-        """The rates with their jumps rounded, and the switches: see `language.smoothing`."""
-        equations = self.equations
-        return smoothed(equations.rates, {*equations.states, *map(Name, equations.parameters)})
-
-    @cached_property
-    def switch_times(self) -> list[Expression]:
-        equations = self.equations
-        moving = (name for name, signal in equations.signals.items() if signal.moves)
-        return switch_times(equations.rates, {*equations.states, *moving})
+    def jumps(self) -> Jumps:
+        return Jumps(self.equations)
 
 
 @dataclass(frozen=True)

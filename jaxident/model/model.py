@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxident.errors import InputError, unknown_name
-from jaxident.language.calculus import depends_on
 from jaxident.language.equations import (
     MAX_ORDER,
     Equations,
@@ -21,8 +20,9 @@ from jaxident.language.equations import (
     parse_equations,
     with_values,
 )
-from jaxident.language.expression import Name, Number, evaluate_all, names, to_text
+from jaxident.language.expression import Name, Number, evaluate_all, to_text
 from jaxident.model.dynamics import Features, Functions, HeldFeatures, Text, rates_from_terms
+from jaxident.model.jumps import Jumps
 from jaxident.numerics.backend import namespace
 from jaxident.numerics.checks import finite_number
 
@@ -246,41 +246,13 @@ class Model(eqx.Module):
             return self.dynamics.rates(params, state, signals, t)
         return rates_from_terms(self.terms(state, signals, t), self.orders, params, state)
 
+    @property
+    def jumps(self) -> Jumps:
+        return self.dynamics.jumps if isinstance(self.dynamics, Text) else Jumps()
+
     def rounded_rates(self, widths: Any, *point: Any) -> list[Any]:
-        """`rates` at `point`, with each jump of a text rounded over its entry of `widths`."""
-        if isinstance(self.dynamics, Text):
-            return self.dynamics.rounded(self.dynamics.smooth[0], widths, *point)
-        return self.rates(*point)
-
-    def switches(self, widths: Any, *point: Any) -> list[Any]:
-        """For each jump in `widths`, the quantity at whose zero it happens, at `point`."""
-        if isinstance(self.dynamics, Text):
-            return self.dynamics.rounded(self.dynamics.smooth[1].values(), widths, *point)
-        return []
-
-    def switch_times(self, *point: Any) -> list[Any]:
-        """The times of the jumps that are known beforehand, such as the 5 of `t < 5`."""
-        if isinstance(self.dynamics, Text):
-            return evaluate_all(self.dynamics.switch_times, self.dynamics.equations.bind(*point))
-        return []
-
-    @property
-    def timing(self) -> frozenset[str] | None:
-        """The names that set the `switch_times`, or `None` if there is no such switch."""
-        times = self.dynamics.switch_times if isinstance(self.dynamics, Text) else []
-        return frozenset(name.name for node in times for name in names(node)) if times else None
-
-    @property
-    def stateless_switches(self) -> list[bool]:
-        """For each of the `switches`, whether it happens at the same time on any trajectory."""
-        if not isinstance(self.dynamics, Text):
-            return []
-        states = self.dynamics.equations.states
-        return [not depends_on(node, states) for node in self.dynamics.smooth[1].values()]
-
-    @property
-    def switch_count(self) -> int:
-        return len(self.dynamics.smooth[1]) if isinstance(self.dynamics, Text) else 0
+        """`rates` at `point`, with each of the `jumps` rounded over its entry of `widths`."""
+        return self.jumps.rates(widths, *point) if self.equations else self.rates(*point)
 
     def vector_field(self, params: Params, state: State, inputs: Inputs, t: ArrayLike) -> State:
         """The time derivative of `state` under `params`, given the `inputs` at time `t`.

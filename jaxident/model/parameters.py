@@ -13,7 +13,7 @@ from jaxident.model.model import Model
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Table:
+class ParameterTable:
     """A row for each record, and a column for each state's start and then each parameter.
 
     A value is fixed where `low` equals `high`. Every record has its `own` start, and its own value
@@ -34,12 +34,12 @@ class Table:
     bounded: bool = field(default=False, metadata={"static": True})
 
     @staticmethod
-    def open(records: int, states: int, parameters: int) -> "Table":
+    def open(records: int, states: int, parameters: int) -> "ParameterTable":
         """Nothing known, and every parameter shared."""
         arrays = (
             np.full((records, states + parameters), v) for v in (-np.inf, np.inf, np.nan, 0.0, 0.0)
         )
-        return Table(*arrays, own=(True,) * states + (False,) * parameters)
+        return ParameterTable(*arrays, own=(True,) * states + (False,) * parameters)
 
     @property
     def fixed(self) -> Bool[Any, "records unknowns"]:
@@ -56,13 +56,13 @@ class Table:
         sizes = np.where(own, records, 1)
         return (np.cumsum(sizes) - sizes)[None] + np.arange(records)[:, None] * own[None]
 
-    def holding(self, held: Bool[np.ndarray, "records unknowns"], values: Any) -> "Table":
+    def holding(self, held: Bool[np.ndarray, "records unknowns"], values: Any) -> "ParameterTable":
         low, high = np.where(held, values, self.low), np.where(held, values, self.high)
         return replace(self, low=low, high=high)
 
 
 def listed_names(model: Model, each: Sequence[str], labels: Sequence[str]) -> list[str]:
-    """The parameters in the order of `Table.places`: `k[7]` is the own `k` of record 7."""
+    """The parameters in the order of `ParameterTable.places`: `k[7]` is the own `k` of record 7."""
     return [
         listed
         for name in model.parameters

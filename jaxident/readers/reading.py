@@ -10,7 +10,7 @@ from typing import Any, TypedDict, Unpack
 from jaxident.errors import InputError, unknown_name
 from jaxident.readers import units
 from jaxident.readers.columns import selection
-from jaxident.readers.columns.records import Request, to_tables
+from jaxident.readers.columns.records import ColumnRequest, to_tables
 from jaxident.readers.columns.runs import side_by_side
 from jaxident.readers.columns.timing import find_clock, no_clock
 from jaxident.readers.formats.detection import read_sources
@@ -154,7 +154,7 @@ def _read_table(
     marks = (to_float(text.replace(",", "."), ".") for text in form.missing)
     unit = units.time_unit(options.get("time_unit") or "")
     missing = [mark for mark in marks if mark is not None]
-    return to_tables(source, Request(path, signals, clock, start, stop, unit, missing, by))
+    return to_tables(source, ColumnRequest(path, signals, clock, start, stop, unit, missing, by))
 
 
 def _wanted(columns: Any) -> selection.Wanted:

@@ -73,7 +73,7 @@ class AmbiguousColumn(InputError):
     """A name fits several columns, as it does where runs stand side by side."""
 
 
-class Step(NamedTuple):
+class StatedStep(NamedTuple):
     """The spacing of the samples, as a file states it: not for `sure` under a bare word."""
 
     size: float
@@ -101,7 +101,7 @@ class Source:
     pauses: list[int] = field(default_factory=list)
     skipped: dict[str, int] = field(default_factory=dict)
     constants: dict[str, float] = field(default_factory=dict)
-    find_step: Callable[[], Step | None] = lambda: None
+    find_step: Callable[[], StatedStep | None] = lambda: None
     time: Column | None = None
     naming_problem: str = ""
     notes: list[str] = field(default_factory=list)

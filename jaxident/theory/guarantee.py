@@ -14,7 +14,7 @@ from jaxident.theory.differentiation import derivative_bounds
 from jaxident.theory.holder import Holder
 from jaxident.theory.levels import NoiseLike
 from jaxident.theory.perturbation import high_moment, mean_from_moment
-from jaxident.theory.regression import Regression
+from jaxident.theory.regression import TrueRegression
 from jaxident.theory.trajectory import Vector
 
 
@@ -78,7 +78,7 @@ def ridge_schedule(
     system = checks.linear_system(system)
     holder = _as_holder(holder).estimated(system)
     errors = derivative_bounds(system, samples, noise, window=window, stride=stride, weight=weight)
-    return Regression(system, samples, weight, errors).feature_error(holder)
+    return TrueRegression(system, samples, weight, errors).feature_error(holder)
 
 
 def first_moment_bound(
@@ -117,12 +117,12 @@ def first_moment_bound(
         )
     except FitError as error:
         return Guarantee({"smoothness": str(error)}, window, ridge)
-    regression = Regression(system, samples, weight, errors)
+    regression = TrueRegression(system, samples, weight, errors)
     return _theorem(regression, holder, ridge, levels.limits(noise, deviations))
 
 
 def _theorem(
-    regression: Regression, holder: Holder | None, ridge: float | None, limits: Vector | None
+    regression: TrueRegression, holder: Holder | None, ridge: float | None, limits: Vector | None
 ) -> Guarantee:
     sigma_min, failed = regression.sigma_min, hypotheses.full_rank(regression.features)
     holder, unproved = _tested(regression, holder, limits)
@@ -149,7 +149,7 @@ def _theorem(
 
 
 def _tested(
-    regression: Regression, holder: Holder | None, limits: Vector | None
+    regression: TrueRegression, holder: Holder | None, limits: Vector | None
 ) -> tuple[Holder | None, hypotheses.Failures]:
     """The claim with its constant filled in, if it has one, and what is wrong with it."""
     if holder is None:

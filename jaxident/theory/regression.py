@@ -18,7 +18,7 @@ from jaxident.theory.trajectory import Table, Vector, states_at
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class TrueRegression:
     """The paper's Phi and u, and bounds on how far the filtered ones are from them."""
 
     system: System

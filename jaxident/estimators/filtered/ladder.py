@@ -59,7 +59,7 @@ class Rung(NamedTuple):
         return np.hypot(kept, np.asarray(self.analysis.noise_bias) * (self.misfit - _CORRECTED))
 
     @property
-    def doubt(self) -> Vector:
+    def uncertainty(self) -> Vector:
         """How far the corrected estimate may be off, smoothing aside."""
         variance = np.diagonal(self.analysis.uncertainty.covariance)
         return np.sqrt(variance + (np.asarray(self.analysis.noise_bias) * self.misfit) ** 2)
@@ -67,7 +67,7 @@ class Rung(NamedTuple):
 
 def sound(rungs: list[Rung]) -> list[Rung]:
     """Those that others can be judged by."""
-    return [r for r in rungs if r.steady and (r.smoothing_bias <= _UNSEEN * r.doubt).all()]
+    return [r for r in rungs if r.steady and (r.smoothing_bias <= _UNSEEN * r.uncertainty).all()]
 
 
 def climb(survey: Survey, design: Design, rule: Rule, trusted: list[Rung]) -> list[Rung]:
@@ -102,7 +102,7 @@ def _rungs(survey: Survey, design: Design, rule: Rule) -> Iterator[Rung]:
         candidate = design._replace(window=window)
         analysis = survey.analyse(candidate, rule)
         rung = Rung(candidate, analysis, np.zeros(len(analysis.params)))
-        if not analysis.status and (np.isfinite(rung.doubt) & (rung.stderr > 0)).all():
+        if not analysis.status and (np.isfinite(rung.uncertainty) & (rung.stderr > 0)).all():
             yield rung
 
 
@@ -129,7 +129,7 @@ def _gap(rung: Rung, others: list[Rung]) -> tuple[Vector, bool]:
     gaps = np.abs([other.corrected - rung.corrected for other in others])
     # A rung's own residuals widen with its bias, and would hide it.
     own = np.hypot(rung.stderr, rung.analysis.noise_bias)
-    scores = (gaps / np.hypot([other.doubt for other in others], own)).max(axis=1)
+    scores = (gaps / np.hypot([other.uncertainty for other in others], own)).max(axis=1)
     return gaps[scores.argmax()], bool(scores.max() > _PARTED)
 
 
@@ -149,4 +149,4 @@ def _extrapolated(rung: Rung, anchor: Rung) -> Rung:
     """The bias of a longer window scaled down, but no more than could have passed unseen."""
     power = min((rung.design.degree or 0) - rung.design.order + 2, _STEEPEST)
     scaled = anchor.smoothing_bias * (rung.window / anchor.window) ** power
-    return rung._replace(smoothing_bias=np.minimum(scaled, rung.smoothing_bias + rung.doubt))
+    return rung._replace(smoothing_bias=np.minimum(scaled, rung.smoothing_bias + rung.uncertainty))

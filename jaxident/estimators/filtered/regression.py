@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxident.estimators.filtered.ridge import solve_ridge
 from jaxident.estimators.filtered.rows import regression_rows
-from jaxident.estimators.filtered.windows import Bank, Windows
+from jaxident.estimators.filtered.windows import Bank, FilteredWindows
 from jaxident.model import Model
 from jaxident.numerics.linalg import serial, solve_upper, triangle
 
@@ -32,11 +32,11 @@ class Rule(NamedTuple):
     floor: float = 0.01
 
 
-class Regression(eqx.Module):
+class FilterRegression(eqx.Module):
     """The weighted rows of one record, as functions of its filtered derivatives."""
 
     model: Model
-    windows: Windows
+    windows: FilteredWindows
     weights: Float[Array, "windows outputs"]
     # The change in a window's derivatives from a unit of each independent source of noise.
     directions: Float[Array, "sources views outputs derivatives"]
@@ -90,8 +90,8 @@ class Regression(eqx.Module):
         return jax.lax.map(curvature, self.directions).sum(axis=0) / 2
 
 
-class Solution(NamedTuple):
-    regression: Regression
+class FilterSolution(NamedTuple):
+    regression: FilterRegression
     params: Float[Array, " parameters"]
     # `params` is one of these two: with the noise's bias left in, and taken out.
     plain: Float[Array, " parameters"]
@@ -106,10 +106,10 @@ class Solution(NamedTuple):
 
 
 def solve(
-    model: Model, windows: Windows, bank: Bank, noise: Float[Array, " outputs"], rule: Rule
-) -> Solution:
+    model: Model, windows: FilteredWindows, bank: Bank, noise: Float[Array, " outputs"], rule: Rule
+) -> FilterSolution:
     weights = _weights(model, windows, bank, noise, rule)
-    raw = Regression(model, windows, weights, _directions(bank, noise), rule.bound)
+    raw = FilterRegression(model, windows, weights, _directions(bank, noise), rule.bound)
     table = raw.table(windows.derivatives)
     views, count = table.shape[1], table.shape[-1] - 1
     rows = table.reshape(-1, count + 1)
@@ -118,7 +118,7 @@ def solve(
     identity = jnp.eye(count, dtype=rows.dtype)
     root = triangle(jnp.vstack([rows[:, :-1] / views**0.5, rule.ridge * identity]))
     whitener = solve_upper(root, identity)
-    regression = Regression(model, windows, weights, raw.directions, rule.bound, whitener)
+    regression = FilterRegression(model, windows, weights, raw.directions, rule.bound, whitener)
     penalty = jnp.matmul(whitener.T, whitener, precision="highest") * rule.ridge**2
     moments = regression.moments(windows.derivatives).at[:, :-1].add(penalty)
 
@@ -132,11 +132,11 @@ def solve(
     params = _either(rule.corrected, corrected, plain)
     gain = _either(rule.corrected, corrected_gain, plain_gain)
     whitened = jnp.matmul(root, params, precision="highest")
-    return Solution(regression, params, plain, corrected, whitened, gain, strength, status)
+    return FilterSolution(regression, params, plain, corrected, whitened, gain, strength, status)
 
 
 def _weights(
-    model: Model, windows: Windows, bank: Bank, noise: Float[Array, " outputs"], rule: Rule
+    model: Model, windows: FilteredWindows, bank: Bank, noise: Float[Array, " outputs"], rule: Rule
 ) -> Float[Array, "windows outputs"]:
     """Equations count by the noise in their left sides, whatever their units and rates."""
     orders = jnp.array(model.orders, noise.dtype)

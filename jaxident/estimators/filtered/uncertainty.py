@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxident.estimators.filtered.regression import Derivatives, Solution, Square
+from jaxident.estimators.filtered.regression import Derivatives, FilterSolution, Square
 from jaxident.estimators.filtered.windows import Bank
 from jaxident.model import Record
 
@@ -29,7 +29,7 @@ class Uncertainty(NamedTuple):
 
 
 def assess(
-    solution: Solution,
+    solution: FilterSolution,
     record: Record,
     bank: Bank,
     mock_noise: Float[Array, "samples outputs"],

@@ -1,4 +1,4 @@
-"""What a user should know about one finished filter estimate: each cause, with its mend."""
+"""What a user should know about one finished filter estimate: each cause, with its fix."""
 
 import numpy as np
 
@@ -134,18 +134,20 @@ def _smoothing_bias(
 ) -> list[str]:
     if not rungs:
         return []
-    reference = min(rungs, key=lambda rung: np.log(rung.doubt).sum())
+    reference = min(rungs, key=lambda rung: np.log(rung.uncertainty).sum())
     stderr = np.asarray(estimate.stderr)
     bias = np.asarray(own.corrected) - reference.corrected
     # A large bias from noise is known only roughly, and has its own warning.
     rough = _ROUGH * (np.asarray(own.params) - np.asarray(own.corrected))
-    doubt = np.sqrt(np.diagonal(own.uncertainty.covariance) + rough**2 + reference.doubt**2)
-    scores = np.abs(bias) / doubt
+    uncertainty = np.sqrt(
+        np.diagonal(own.uncertainty.covariance) + rough**2 + reference.uncertainty**2
+    )
+    scores = np.abs(bias) / uncertainty
     if not scores.max() > _APART:
         return []
     worst = int(scores.argmax())
     sharper = "LocalPolynomial" if design.paper else "a higher degree"
-    mend = (
+    fix = (
         f"The sampling is too coarse for this filter: use {sharper}"
         if (design.window or 0) <= design.shortest + 1
         else f"Use a shorter window, {sharper}"
@@ -153,5 +155,5 @@ def _smoothing_bias(
     return [
         f"Smoothing over {design.window} samples biases {survey.model.parameters[worst]} by about "
         f"{bias[worst]:.2g}, which is {abs(bias[worst]) / stderr[worst]:.3g} standard errors. "
-        f"{mend}, or {DEFAULT_METHOD}."
+        f"{fix}, or {DEFAULT_METHOD}."
     ]

@@ -54,7 +54,7 @@ class Bank(NamedTuple):
         return jnp.moveaxis(self.slide(self.kernels, outputs.T, hop), 0, 2)
 
 
-class Windows(NamedTuple):
+class FilteredWindows(NamedTuple):
     """Derivatives are for a unit step. A window that is not `used` holds a copy of one that is."""
 
     derivatives: Float[Array, "windows views outputs derivatives"]
@@ -66,7 +66,7 @@ class Windows(NamedTuple):
     ramp: Float[Array, " windows"]
 
 
-def filter_record(record: Record, runs: Runs, bank: Bank) -> Windows:
+def filter_record(record: Record, runs: Runs, bank: Bank) -> FilteredWindows:
     """Inputs and time pass through the kernel of derivative 0, which puts them at the centre."""
     hop = bank.hop(record)
     outputs = jnp.where(jnp.isnan(record.outputs), 0, record.outputs)
@@ -93,4 +93,4 @@ def filter_record(record: Record, runs: Runs, bank: Bank) -> Windows:
     fields = derivatives, inputs, times + record.times[0], runs.step[begins]
     derivatives, inputs, times, step = map(filled, fields)
     ramp = jnp.sin(jnp.pi / 2 * jnp.clip(reach, 0, 1))
-    return Windows(derivatives, inputs, times, step, used, ramp)
+    return FilteredWindows(derivatives, inputs, times, step, used, ramp)

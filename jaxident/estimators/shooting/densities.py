@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxident.model.parameters import Table
+from jaxident.model.parameters import ParameterTable
 from jaxident.numerics.backend import while_loop
 from jaxident.numerics.compilation import on_host
 
@@ -21,7 +21,7 @@ _SCALE_TOLERANCE, _SCALE_ROUNDS = 1e-6, 200
 _STEADYING = 10
 
 
-class Noise(NamedTuple):
+class NoiseModel(NamedTuple):
     """Each output's `freedom` (samples less unknowns) and least variance. A `known` one's is 1."""
 
     freedom: Float[Any, " outputs"]
@@ -49,7 +49,7 @@ def spread_over(values: PerOutput) -> Residuals:
     return values[..., None, :, None]
 
 
-def gaussian(xp: Any, residuals: Residuals, extra: PerOutput, noise: Noise) -> Weighing:
+def gaussian(xp: Any, residuals: Residuals, extra: PerOutput, noise: NoiseModel) -> Weighing:
     """`extra` adds to each sum of squares."""
     squares = total(residuals * residuals) + extra
     variance = xp.where(noise.known, 1, squares / noise.freedom + noise.floor)
@@ -60,7 +60,12 @@ def gaussian(xp: Any, residuals: Residuals, extra: PerOutput, noise: Noise) -> W
 
 
 def student_t(
-    xp: Any, residuals: Residuals, extra: PerOutput, noise: Noise, measured: Any, degrees: float
+    xp: Any,
+    residuals: Residuals,
+    extra: PerOutput,
+    noise: NoiseModel,
+    measured: Any,
+    degrees: float,
 ) -> Weighing:
     """As `gaussian`, for heavy tails. `extra` stays a Gaussian term."""
     count, squares = noise.freedom, residuals * residuals
@@ -96,7 +101,7 @@ def student_t(
     return Weighing(loss.sum(axis=-1) / 2, scores, slope**2 / spread / variance, variance)
 
 
-def constant(xp: Any, noise: Noise, degrees: float | None) -> Float[Any, ""]:
+def constant(xp: Any, noise: NoiseModel, degrees: float | None) -> Float[Any, ""]:
     """What each loss leaves out of the negative log-likelihood. `None` stands for Gaussian."""
     each = math.log(2 * math.pi)
     if degrees is not None:
@@ -105,7 +110,9 @@ def constant(xp: Any, noise: Noise, degrees: float | None) -> Float[Any, ""]:
     return (noise.freedom * (xp.where(noise.known, 0, xp.log(noise.floor) + 1) + each)).sum() / 2
 
 
-def prior_terms(xp: Any, table: Table, values: Float[Any, "*batch records unknowns"]) -> tuple:
+def prior_terms(
+    xp: Any, table: ParameterTable, values: Float[Any, "*batch records unknowns"]
+) -> tuple:
     """The negative log prior, its gradient, and its curvature where that is positive."""
     offset = values - table.mean
     terms = [

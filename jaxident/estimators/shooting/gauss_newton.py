@@ -121,13 +121,13 @@ def descend(problem: Problem, begin: Outcome, settings: Settings, wanted: Any = 
         detour = ~better & xp.isfinite(loss) & (loop.uphill < detours)
         best, undamped = choose(xp, better, (here, full), (before.best, before.step))
 
-        lax = inflation(problem, best)
+        leeway = inflation(problem, best)
         haste = 1 if settings.scales is None else 1 + (before.iterations / _CREEPING) ** 2
-        wanted_gain = here.assessment.resolution + haste * settings.tolerance / 10 * lax**2
+        wanted_gain = here.assessment.resolution + haste * settings.tolerance / 10 * leeway**2
         stalled = xp.where(loss < lowest - wanted_gain, 0, loop.stalled + 1)
         stuck = stalled >= _PATIENCE
-        flat = undamped.distance < (NEAR if settings.scales is None else _VALLEY) * lax
-        converged = (better & _is_close(before, here, full, lax, settings)) | (stuck & flat)
+        flat = undamped.distance < (NEAR if settings.scales is None else _VALLEY) * leeway
+        converged = (better & _is_close(before, here, full, leeway, settings)) | (stuck & flat)
 
         # Adding the curvature along a step to the damping halves a step like it.
         agreement = xp.where(xp.isfinite(lowest), (lowest - loss) / loop.taken.distance**2, 0.2)
@@ -160,15 +160,15 @@ def descend(problem: Problem, begin: Outcome, settings: Settings, wanted: Any = 
     return found if wanted is True else choose(xp, wanted, found, begin)
 
 
-def _is_close(before: Outcome, here: Local, step: Step, lax: Any, settings: Settings) -> Any:
+def _is_close(before: Outcome, here: Local, step: Step, leeway: Any, settings: Settings) -> Any:
     """Steps shrink geometrically, so the last two tell what is left after this one."""
     xp, penalty = namespace(here), here.assessment.penalty
     rate = xp.where(step.distance < before.step.distance, step.distance / before.step.distance, 1)
     left = step.distance * xp.where(step.length < _SMALL_CHANGE, rate, 1)
-    allowed = settings.tolerance * lax + here.assessment.resolution
+    allowed = settings.tolerance * leeway + here.assessment.resolution
     # While the gaps are open, the next stage will move further than this.
-    is_stage = (step.distance**2 < penalty / 10) & (penalty > CLOSED * lax**2)
-    return ((step.distance < NEAR * lax) & (left < allowed)) | is_stage
+    is_stage = (step.distance**2 < penalty / 10) & (penalty > CLOSED * leeway**2)
+    return ((step.distance < NEAR * leeway) & (left < allowed)) | is_stage
 
 
 def minimise(problem: Problem, begin: Outcome, settings: Settings) -> Outcome:

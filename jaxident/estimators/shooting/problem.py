@@ -20,13 +20,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxident.estimators.shooting import densities
-from jaxident.estimators.shooting.densities import Noise, spread_over, total
+from jaxident.estimators.shooting.densities import NoiseModel, spread_over, total
 from jaxident.estimators.shooting.rows import Rows
 from jaxident.estimators.shooting.segments import Segments
 from jaxident.integrate.forcing import Forcing
 from jaxident.integrate.march import Course, Path, Solver, march
 from jaxident.model import Model
-from jaxident.model.parameters import Table
+from jaxident.model.parameters import ParameterTable
 from jaxident.numerics.backend import namespace
 
 # Below this share of the smallest sample, the logarithm of a prediction goes on along its tangent.
@@ -36,7 +36,7 @@ _UNUSABLE = 0.05
 
 
 class Point(NamedTuple):
-    """The `values` of a `Table`, and each segment's node. A record's first node is its start."""
+    """The `values` of a `ParameterTable`, and each segment's node, the first being the start."""
 
     values: Float[Any, "*batch records unknowns"]
     nodes: Float[Any, "*batch segments states"]
@@ -79,7 +79,7 @@ class Problem:
     output's smallest sample, for log-normal noise."""
 
     model: Model
-    table: Table
+    table: ParameterTable
     segments: Segments
     rows: Rows
     forcing: Forcing
@@ -96,7 +96,7 @@ class Problem:
         return dataclasses.replace(self, **changes)
 
     @property
-    def noise(self) -> Noise:
+    def noise(self) -> NoiseModel:
         xp, counts = namespace(self.rows), self.rows.counts
         unknowns = (~self.table.fixed * self.table.share[None]).sum()
         freedom = xp.maximum(counts, 1e-6) * xp.maximum(
@@ -104,7 +104,7 @@ class Problem:
         )
         eps = np.finfo(counts.dtype).eps
         floor = eps * self.spreads + (100 * eps * self.peaks) ** 2 + np.finfo(counts.dtype).tiny
-        return Noise(freedom, floor, self.known)
+        return NoiseModel(freedom, floor, self.known)
 
     @property
     def begins(self) -> Float[Any, " segments"]:
@@ -140,7 +140,7 @@ class Problem:
             predicted = xp.log(xp.maximum(predicted, edge)) + xp.minimum(predicted / edge - 1, 0)
         return xp.where(weights > 0, weights * (predicted - values), 0), factor
 
-    def weigh(self, residuals: Any, extra: Any, noise: Noise) -> densities.Weighing:
+    def weigh(self, residuals: Any, extra: Any, noise: NoiseModel) -> densities.Weighing:
         xp, extra = namespace(residuals), extra + self.rows.rest
         if self.degrees is None:
             return densities.gaussian(xp, residuals, extra, noise)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxident.errors import InputError, unknown_name
 from jaxident.model import Model
 from jaxident.model.interpolation import UNNAMED, Interpolation
-from jaxident.model.parameters import Table
+from jaxident.model.parameters import ParameterTable
 from jaxident.numerics.checks import finite_number
 
 if TYPE_CHECKING:
@@ -135,7 +135,9 @@ class Refinement:
                 f"start_time must be that of the initial conditions, {model.start_time:g}."
             )
 
-    def table(self, model: Model, labels: Sequence[str], each: Sequence[str] = ()) -> Table:
+    def table(
+        self, model: Model, labels: Sequence[str], each: Sequence[str] = ()
+    ) -> ParameterTable:
         """For `model`, and records with these `labels` and their own values of those in `each`."""
         self.check_names(model, [f"{name}[{label}]" for name in each for label in labels])
         states = len(model.states)
@@ -168,7 +170,9 @@ class Refinement:
         own = (True,) * states + tuple(name in each for name in model.parameters)
         bounded = bool((np.isfinite(low) | np.isfinite(high)).any())
         guess = by_column(self.guess, np.nan)
-        table = Table(low, high, guess, mean, deviation**-2, own, tuple(sorted(densities)), bounded)
+        table = ParameterTable(
+            low, high, guess, mean, deviation**-2, own, tuple(sorted(densities)), bounded
+        )
         return table.holding(~np.isnan(fixed), fixed)
 
     def known_starts(self, model: Model, records: int) -> Float[np.ndarray, "records states"]:

@@ -109,15 +109,17 @@ def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
             break
         closer = finer(problem.solver, partial(problem.shoot_with, point))
         if closer is None:
-            error = error if problem.model.switch_count else 0.0
+            error = error if problem.model.jumps.rounded else 0.0
             break
         problem, path = problem.replace(solver=closer[0]), closer[1]
         if problem.segments.chained and allowed == STEP_ERROR:
             problem = _reweighed(problem, path)
         local = evaluate(problem, point, weight, path)
-        step, lax = step_from(problem, local, settings.scales), inflation(problem, coarse)
+        step, leeway = step_from(problem, local, settings.scales), inflation(problem, coarse)
         # Along a flat valley, the coarse solver too had a step left that was not worth taking.
-        moved = abs(step.distance - (0 if is_short(outcome.step) else outcome.step.distance)) / lax
+        moved = (
+            abs(step.distance - (0 if is_short(outcome.step) else outcome.step.distance)) / leeway
+        )
         closed = allowed == STEP_ERROR or local.assessment.penalty < CLOSED
         if outcome.converged and closed and moved < allowed:  # the usual case
             counts = int(outcome.iterations), float(moved)
@@ -130,7 +132,7 @@ def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
             break
         begin = blank(problem, point, min(weight, _penalty_weight(problem, point, path)))
         outcome = _minimise(problem, begin._replace(iterations=outcome.iterations), settings)
-        stderr = np.sqrt(np.abs(np.diagonal(covariance(information(problem, coarse))[0]))) * lax
+        stderr = np.sqrt(np.abs(np.diagonal(covariance(information(problem, coarse))[0]))) * leeway
         moves = np.abs(listed(problem, outcome.point.values - point.values)) / stderr
         error, weight = float(np.max(moves[stderr > 0], initial=0)), outcome.penalty_weight
         allowed = STEP_ERROR

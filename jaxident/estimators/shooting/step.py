@@ -5,7 +5,9 @@ a smoother: no sensitivity is ever carried across a whole unstable record. It le
 quadratic for each record, in its start and the parameters. Then each record's own unknowns are
 eliminated, which leaves one for the shared parameters.
 
-The weak form has a chain of its own, solved by orthogonal steps for the sake of its leverages.
+The weak form solves its chain by orthogonal steps, for the sake of its leverages. That solver is
+too slow to share: for 64 lanes of 32 segments, with 3 states and 3 parameters, it took 44 ms as one
+chain and 89 ms lane by lane, against 12 ms here.
 """
 
 from typing import Any, NamedTuple

@@ -17,7 +17,7 @@ from jaxident.estimators.shooting.settings import Refinement
 from jaxident.integrate.accuracy import rough_solver
 from jaxident.integrate.forcing import Forcing, tabulate
 from jaxident.model import Model
-from jaxident.model.parameters import Table
+from jaxident.model.parameters import ParameterTable
 from jaxident.model.samples import Samples
 
 # Iterations of single and of multiple shooting, whose stages each take a few.
@@ -31,7 +31,7 @@ class Task:
     model: Model
     samples: Samples
     refinement: Refinement
-    table: Table
+    table: ParameterTable
 
     @staticmethod
     def of(model: Model, samples: Samples, refinement: Refinement) -> "Task":

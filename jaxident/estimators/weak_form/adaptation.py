@@ -12,7 +12,7 @@ from numpy.polynomial import legendre
 
 from jaxident.estimators.weak_form.basis import gauss
 from jaxident.estimators.weak_form.checks import Verdict, judge
-from jaxident.estimators.weak_form.regression import Iterate, Regression, Start, set_up, solve
+from jaxident.estimators.weak_form.regression import Iterate, Regression, WarmStart, set_up, solve
 from jaxident.estimators.weak_form.samples import Tiles, at_samples, tile_in_groups
 from jaxident.estimators.weak_form.warnings import GROSS
 from jaxident.estimators.weak_form.windows import Windows
@@ -43,7 +43,7 @@ class Adapted(NamedTuple):
     exact: bool
     estimate: Estimate
     # The solution, if it is sound and in one piece.
-    start: Start | None
+    start: WarmStart | None
 
 
 def adapt(
@@ -103,7 +103,9 @@ def fit_piece(
     return found
 
 
-def _resumed(last: Attempt, windows: Windows, problem: Regression, record: Record) -> Start | None:
+def _resumed(
+    last: Attempt, windows: Windows, problem: Regression, record: Record
+) -> WarmStart | None:
     """The last solution, if it is near, restricted to windows that divide its own."""
     estimate, degree, times = last.verdict.estimate, problem.degree, record.times
     follows = (estimate.diagnostics["output_error"] < _FOLLOWS).all()

@@ -17,7 +17,7 @@ from jaxident.errors import InputError
 from jaxident.estimators.base import Estimator
 from jaxident.estimators.weak_form.adaptation import adapt
 from jaxident.estimators.weak_form.checks import judge
-from jaxident.estimators.weak_form.regression import Regression, Start, set_up, solve
+from jaxident.estimators.weak_form.regression import Regression, WarmStart, set_up, solve
 from jaxident.estimators.weak_form.samples import Tiles, at_samples, tile
 from jaxident.estimators.weak_form.warnings import warnings_for
 from jaxident.estimators.weak_form.windows import Windows, choose_degree, choose_windows
@@ -42,9 +42,9 @@ class _Pilot(eqx.Module):
     windows: Windows
     tiles: Tiles
     durations: Float[Any, " windows"]
-    start: Start | None
+    start: WarmStart | None
 
-    def resembles(self, problem: Regression, start: Start) -> Bool[Any, ""]:
+    def resembles(self, problem: Regression, start: WarmStart) -> Bool[Any, ""]:
         squares, count = problem.misfit(start.curve)[0], problem.data.samples
         near = squares.sum(axis=0) < _SAME_MOTION * count.sum(axis=0) * start.noise_variance
         return near.all() & (abs(2 * problem.half_width / self.durations - 1) < _SAME_TIMES).all()
@@ -146,7 +146,7 @@ def _estimate(method: WeakForm, model: Model, record: Record) -> Estimate:
     if pilot is None or pilot.start is None or pilot.model != model:
         final = solve(problem)
     else:
-        start = Start(*(part.astype(dtype) for part in pilot.start))
+        start = WarmStart(*(part.astype(dtype) for part in pilot.start))
         final = solve(problem, start, pilot.resembles(problem, start))
     estimate, states, _ = judge(problem, final)
     return dataclasses.replace(estimate, states=at_samples(record.times, [tiles], states))

@@ -145,7 +145,7 @@ def set_up(
     )
 
 
-class Start(NamedTuple):
+class WarmStart(NamedTuple):
     """An earlier solution to begin from."""
 
     curve: Curve
@@ -170,18 +170,18 @@ class Iterate(NamedTuple):
     done: Bool[Any, ""]
 
     @property
-    def as_start(self) -> Start:
-        return Start(self.curve, self.params, self.noise_variance, self.process.variance)
+    def as_start(self) -> WarmStart:
+        return WarmStart(self.curve, self.params, self.noise_variance, self.process.variance)
 
 
-def solve(problem: Regression, start: Start | None = None, usable: Any = True) -> Iterate:
+def solve(problem: Regression, start: WarmStart | None = None, usable: Any = True) -> Iterate:
     """Iterate from `start` if it is `usable`, and otherwise from a smoothing spline."""
     xp = namespace(problem)
     first = _first(xp, problem, start, usable)
     return _iterate(problem, first) if xp is np else _differentiable(problem, first)
 
 
-def step_at(problem: Regression, start: Start) -> ChainSolution:
+def step_at(problem: Regression, start: WarmStart) -> ChainSolution:
     """One Gauss–Newton step from an earlier solution, under its weights."""
     return _step(problem, _first(namespace(problem), problem, start, True))[0]
 
@@ -277,13 +277,13 @@ def _advance(xp: Any, problem: Regression, state: Iterate) -> Iterate:
     )
 
 
-def _first(xp: Any, problem: Regression, start: Start | None, usable: Any) -> Iterate:
+def _first(xp: Any, problem: Regression, start: WarmStart | None, usable: Any) -> Iterate:
     model, curve = problem.sides.model, xp.zeros_like(problem.local_scale)
     ones, params = (
         xp.ones_like(problem.signal_variance),
         xp.zeros(len(model.parameters), curve.dtype),
     )
-    cold = Start(curve, params, problem.signal_variance, ones)
+    cold = WarmStart(curve, params, problem.signal_variance, ones)
     warm = xp.asarray(start is not None and usable)
     start = cold if start is None else choose(xp, warm, start, cold)
     rows = len(problem.basis.tested_mode) + curve.shape[1]

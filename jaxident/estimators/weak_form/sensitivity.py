@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxident.estimators.weak_form.estimator import WeakForm
-from jaxident.estimators.weak_form.regression import Regression, Start, set_up, step_at
+from jaxident.estimators.weak_form.regression import Regression, WarmStart, set_up, step_at
 from jaxident.estimators.weak_form.samples import (
     Tiles,
     at_samples,
@@ -28,7 +28,7 @@ class Sensitivity:
     windows: Windows
     degree: int
     interpolation: Interpolation
-    solution: Start
+    solution: WarmStart
 
     @staticmethod
     def of(method: WeakForm, record: Record) -> "Sensitivity | None":

@@ -20,7 +20,7 @@ from jaxident.text import counted
 
 
 @dataclass
-class Request:
+class ColumnRequest:
     """What to take from a table."""
 
     file: str
@@ -33,7 +33,7 @@ class Request:
     by: Column | None
 
 
-def to_tables(source: Source, request: Request) -> list[Table]:
+def to_tables(source: Source, request: ColumnRequest) -> list[Table]:
     columns = dict(request.signals)
     if request.clock and request.clock.column:
         columns = {"t": request.clock.column} | columns
@@ -62,7 +62,7 @@ def to_tables(source: Source, request: Request) -> list[Table]:
     return [first, *others]
 
 
-def _times(request: Request, values: Mapping[str, Values], lines: Lines) -> Values:
+def _times(request: ColumnRequest, values: Mapping[str, Values], lines: Lines) -> Values:
     clock = request.clock or Clock()
     with np.errstate(over="ignore"):
         if clock.step:
@@ -79,7 +79,7 @@ def _times(request: Request, values: Mapping[str, Values], lines: Lines) -> Valu
         return times * (SECONDS[clock.unit] / SECONDS[request.unit])
 
 
-def _table(source: Source, request: Request, run: Run) -> Table:
+def _table(source: Source, request: ColumnRequest, run: Run) -> Table:
     values, lines = run.values, run.lines
     origins = {name: str(column) for name, column in request.signals.items()}
     units = {name: column.unit for name, column in request.signals.items()}
@@ -108,7 +108,7 @@ def _table(source: Source, request: Request, run: Run) -> Table:
     return table
 
 
-def _keep_range(table: Table, request: Request, lines: Lines) -> Lines:
+def _keep_range(table: Table, request: ColumnRequest, lines: Lines) -> Lines:
     times = table["t"]
     kept = timed = ~np.isnan(times)
     # A bound that is typed as 0.3 is meant to include a time computed as 0.30000000000000004.

@@ -11,7 +11,7 @@ from jaxident.errors import InputError
 from jaxident.readers.columns.names import listed
 from jaxident.readers.columns.selection import is_named, shape
 from jaxident.readers.options import option
-from jaxident.readers.source import AmbiguousColumn, Column, Source, Step, Values
+from jaxident.readers.source import AmbiguousColumn, Column, Source, StatedStep, Values
 from jaxident.readers.units import SECONDS, fold, split_run, split_unit, time_rank, time_unit
 
 _WEAKEST = 3  # the rank of a name that only hints at time
@@ -35,7 +35,7 @@ class Clock:
     """Either a column or a step."""
 
     column: Column | None = None
-    step: Step | None = None
+    step: StatedStep | None = None
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -60,7 +60,7 @@ def find_clock(
     by: Column | None,
 ) -> Clock | None:
     if dt is not None:
-        return Clock(step=Step(dt, 0.0, "", "the user"))
+        return Clock(step=StatedStep(dt, 0.0, "", "the user"))
     if time is not None:
         return _checked(Clock(time))
     if source.time and source.time not in signals:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxident.errors import InputError
 from jaxident.readers.formats.arrays import to_sources
 from jaxident.readers.options import check_size, check_width, chosen_sheets
-from jaxident.readers.source import Column, Source, Step, decoding
+from jaxident.readers.source import Column, Source, StatedStep, decoding
 from jaxident.readers.units import time_unit
 
 _CUT_SHORT = "The file is cut short or damaged. What it still holds was read."
@@ -68,7 +68,7 @@ def read_wav(data: bytes) -> list[Source]:
         warnings.simplefilter("always")
         rate, samples = wavfile.read(io.BytesIO(data))
         check_size(8 * samples.size, "It unpacks to")
-        step = Step(1 / rate, 0.0, "s", "the sample rate")
+        step = StatedStep(1 / rate, 0.0, "s", "the sample rate")
         channels = samples.reshape(len(samples), -1).T
     check_width(len(channels))
     source = Source("WAV", [], find_step=lambda: step)
@@ -94,7 +94,7 @@ def read_tdms(data: bytes, group: str | int | None) -> list[Source]:
             groups = {each.name: each.channels() for each in file.groups()}
             check_size(8 * sum(len(c) for each in groups.values() for c in each), "It unpacks to")
             for name in chosen_sheets(list(groups), group):
-                timed: dict[Step | None, list[Any]] = {}
+                timed: dict[StatedStep | None, list[Any]] = {}
                 for channel in (channel for channel in groups[name] if len(channel)):
                     timed.setdefault(_waveform_step(channel.properties), []).append(channel)
                 sources += [_tdms_table(name, *pair) for pair in timed.items()]
@@ -106,15 +106,15 @@ def read_tdms(data: bytes, group: str | int | None) -> list[Source]:
     return sources
 
 
-def _waveform_step(properties: Any) -> Step | None:
+def _waveform_step(properties: Any) -> StatedStep | None:
     if not properties.get("wf_increment", 0) > 0:
         return None
     unit = time_unit(str(properties.get("wf_xunit_string") or "s")) or ""
     start = float(properties.get("wf_start_offset", 0))
-    return Step(float(properties["wf_increment"]), start, unit, "the channels' wf_increment")
+    return StatedStep(float(properties["wf_increment"]), start, unit, "the channels' wf_increment")
 
 
-def _tdms_table(group: str, step: Step | None, channels: list[Any]) -> Source:
+def _tdms_table(group: str, step: StatedStep | None, channels: list[Any]) -> Source:
     arrays = {channel.name: channel[:] for channel in channels}
     arrays = {name: a.astype(str) if a.dtype == object else a for name, a in arrays.items()}
     (source,) = to_sources(arrays, f"TDMS, group {group!r}", required=False)

@@ -11,7 +11,7 @@ from jaxident.errors import InputError
 from jaxident.readers.options import Form, check_size, chosen_sheets
 from jaxident.readers.source import Source, decoding
 from jaxident.readers.text.delimited import read_delimited
-from jaxident.readers.text.rows import Cell, Row, Rows, as_text
+from jaxident.readers.text.rows import Cell, Row, RowStream, as_text
 from jaxident.readers.text.tables import read_tables
 
 SheetRows = Callable[[str], Iterable[Sequence[Any]]]
@@ -68,7 +68,7 @@ def _tables(rows: Iterator[Row], form: Form) -> list[Source]:
         # Text that was pasted or opened with the wrong separator lies whole in the first column.
         lines = "\n".join(str(row.cell(0)) for row in every)
         return read_delimited(lines.encode(errors="replace"), form)
-    return read_tables(Rows(every), form)
+    return read_tables(RowStream(every), form)
 
 
 def _rows(kind: str, name: str, rows: SheetRows, form: Form) -> Iterator[Row]:

@@ -10,7 +10,7 @@ from jaxident.readers.options import MAX_PREAMBLE, SPACES, option
 from jaxident.readers.source import Content
 from jaxident.readers.text.header import Header
 from jaxident.readers.text.layout import LEAST_ROWS, Layout
-from jaxident.readers.text.rows import VALUES, Cell, Kind, Piece, Row, Rows, rough_value
+from jaxident.readers.text.rows import VALUES, Cell, Kind, Piece, Row, RowStream, rough_value
 
 EMPTY = "empty"
 
@@ -22,7 +22,7 @@ class Body:
     """Reads on until the rows end or a table with another header begins."""
 
     def __init__(
-        self, rows: Rows, layout: Layout, header: Header, contents: Sequence[Content]
+        self, rows: RowStream, layout: Layout, header: Header, contents: Sequence[Content]
     ) -> None:
         self.pieces: list[Piece] = []
         self.headings: list[int] = []

@@ -13,7 +13,7 @@ from jaxident.readers.source import Bytes, Content, Source
 from jaxident.readers.text import dialect, serial
 from jaxident.readers.text.bulk import BlockParser
 from jaxident.readers.text.encoding import LEGACY, decode, other_readings, prepare, with_line_feeds
-from jaxident.readers.text.rows import Piece, Row, Rows
+from jaxident.readers.text.rows import Piece, Row, RowStream
 from jaxident.readers.text.tables import read_tables
 from jaxident.readers.units import split_unit
 
@@ -58,7 +58,7 @@ def read_delimited(data: Bytes, form: Form) -> list[Source]:
     return sources
 
 
-class _TextRows(Rows):
+class _TextRows(RowStream):
     def __init__(self, data: Bytes, separator: str, form: Form, first_line: int) -> None:
         super().__init__(self._one_by_one())
         self.separator = separator

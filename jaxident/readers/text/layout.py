@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxident.readers.options import MAX_PREAMBLE, check_width
-from jaxident.readers.text.rows import VALUES, Cell, Kind, Row, Rows, as_text, rough_value
+from jaxident.readers.text.rows import VALUES, Cell, Kind, Row, RowStream, as_text, rough_value
 from jaxident.readers.text.serial import is_cut_short
 
 _SAMPLE = 1000
@@ -52,7 +52,7 @@ class Layout:
         return [(index, row.cell(index)) for index in self.core if row.kind(index) is Kind.TEXT]
 
 
-def find_layout(rows: Rows, header: int | None, *, first: bool) -> Layout | list[Row]:
+def find_layout(rows: RowStream, header: int | None, *, first: bool) -> Layout | list[Row]:
     """The next table, with `rows` left at its first row of data; or else the rows passed over."""
     seen: list[Row] = []
     runs: list[list[Row]] = [[]]

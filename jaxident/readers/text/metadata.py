@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxident.errors import InputError
 from jaxident.readers.options import option
-from jaxident.readers.source import Step
+from jaxident.readers.source import StatedStep
 from jaxident.readers.text.numbers import ambiguous_mark, proven_marks, to_float
 from jaxident.readers.text.rows import COMMENT, Kind, Row, as_text
 from jaxident.readers.units import SECONDS, fold, split_unit, time_unit
@@ -39,12 +39,12 @@ class _Entry(NamedTuple):
     place: str
 
 
-def step_in_rows(rows: Sequence[Row], mark: str | None) -> Step | None:
+def step_in_rows(rows: Sequence[Row], mark: str | None) -> StatedStep | None:
     """A value may follow its key in the same cell, in the next cell, or in the cell below."""
     return _step(list(_entries(rows)), mark)
 
 
-def step_in_constants(constants: Mapping[str, float]) -> Step | None:
+def step_in_constants(constants: Mapping[str, float]) -> StatedStep | None:
     entries = (
         _Entry(name.rpartition(".")[2], f"{value:.17e}", f"the variable {name}")
         for name, value in constants.items()
@@ -91,7 +91,7 @@ def _is_unit_cell(text: str) -> bool:
     return len(text) < 12 and not _QUANTITY.match(text) and not _role(text)
 
 
-def _step(entries: Sequence[_Entry], mark: str | None) -> Step | None:
+def _step(entries: Sequence[_Entry], mark: str | None) -> StatedStep | None:
     steps, starts = [], []
     for entry in entries:
         role, quantity = _role(entry.key), _QUANTITY.match(entry.value)
@@ -109,7 +109,7 @@ def _step(entries: Sequence[_Entry], mark: str | None) -> Step | None:
         elif 1e-300 < value < 1e300:
             size = 1 / value if "rate" in role else value
             origin, sure = f"{entry.key!r} in {entry.place}", bool(unit) or "vague" not in role
-            steps.append(Step(size, 0.0, "s" if unit else "", origin, sure))
+            steps.append(StatedStep(size, 0.0, "s" if unit else "", origin, sure))
     steps = [step for step in steps if step.sure] or [step for step in steps if step.size < 1]
     for other in steps[1:]:
         if not math.isclose(other.size, steps[0].size, rel_tol=1e-3):

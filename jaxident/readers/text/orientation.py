@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import groupby, islice, pairwise, zip_longest
 
 from jaxident.readers.options import Form, check_width
-from jaxident.readers.text.rows import VALUES, Cell, Kind, Row, Rows, as_text, rough_value
+from jaxident.readers.text.rows import VALUES, Cell, Kind, Row, RowStream, as_text, rough_value
 from jaxident.readers.units import time_rank
 
 _HEAD = 32  # rows that show which way a table lies
@@ -12,7 +12,7 @@ _LEAST_DATES, _LEAST_TIMES = 3, 6  # fewer rising numbers side by side may be ch
 _LEAST_SAMPLES = 20  # in each of a few lines that have no line of times above them
 
 
-def upright(rows: Rows, form: Form) -> tuple[Rows, list[list[str]] | None]:
+def upright(rows: RowStream, form: Form) -> tuple[RowStream, list[list[str]] | None]:
     """The rows, turned if need be; and if they were, the labels that each signal had."""
     head = list(islice(rows, _HEAD))
     rows.put_back(head)
@@ -34,7 +34,7 @@ def upright(rows: Rows, form: Form) -> tuple[Rows, list[list[str]] | None]:
     else:
         return rows, None
     turned = enumerate(zip_longest(*cells, fillvalue=""), 1)
-    return Rows(Row.of(n, list(each), "", form.missing) for n, each in turned), labels
+    return RowStream(Row.of(n, list(each), "", form.missing) for n, each in turned), labels
 
 
 def _few_and_long(head: Sequence[Row], lines: Sequence[Row]) -> bool:

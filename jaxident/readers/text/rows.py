@@ -98,7 +98,7 @@ class Piece(NamedTuple):
     empty_rows: int = 0
 
 
-class Rows:
+class RowStream:
     """A stream of rows that can take some back. `separator` is empty for a worksheet."""
 
     separator = ""

@@ -18,7 +18,7 @@ from jaxident.readers.text.layout import Layout, find_layout
 from jaxident.readers.text.metadata import step_in_rows
 from jaxident.readers.text.numbers import split_number
 from jaxident.readers.text.orientation import upright
-from jaxident.readers.text.rows import MISSING, VALUES, Kind, Row, Rows, as_text
+from jaxident.readers.text.rows import MISSING, VALUES, Kind, Row, RowStream, as_text
 from jaxident.readers.text.stamps import is_date_then_clock
 from jaxident.readers.units import is_unit, split_unit
 from jaxident.text import counted
@@ -26,7 +26,7 @@ from jaxident.text import counted
 _BESIDE = 60  # rows of data beside which metadata may stand
 
 
-def read_tables(rows: Rows, form: Form) -> list[Source]:
+def read_tables(rows: RowStream, form: Form) -> list[Source]:
     """Every table, from the top."""
     rows, labels = upright(rows, form)
     sources = _read_tables(rows, form)
@@ -37,7 +37,7 @@ def read_tables(rows: Rows, form: Form) -> list[Source]:
     return sources
 
 
-def _read_tables(rows: Rows, form: Form) -> list[Source]:
+def _read_tables(rows: RowStream, form: Form) -> list[Source]:
     sources: list[Source] = []
     while len(sources) <= MAX_TABLES:
         header = None if sources else form.header
@@ -54,7 +54,7 @@ def _read_tables(rows: Rows, form: Form) -> list[Source]:
     raise InputError(f"It has more than {MAX_TABLES:,} tables. Save the one to fit on its own.")
 
 
-def _table(rows: Rows, layout: Layout, header: Header, form: Form) -> Source:
+def _table(rows: RowStream, layout: Layout, header: Header, form: Form) -> Source:
     width = _width(layout, header, rows.separator)
     check_width(width)
     contents: list[Content] = [_content(layout, index) for index in range(width)]

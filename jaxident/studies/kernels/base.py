@@ -29,7 +29,7 @@ class Trials(NamedTuple):
         return Trials(*parts)
 
 
-class Source(eqx.Module):
+class TrialSource(eqx.Module):
     """A true trajectory, and the noise that turns it into each trial's record."""
 
     sampler: Sampler = eqx.field(static=True)

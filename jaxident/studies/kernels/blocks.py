@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from jaxident.filters import paper_kernels
 from jaxident.numerics.fusion import computed_once
 from jaxident.simulation import draws
-from jaxident.studies.kernels.base import Source, TrialNumbers
+from jaxident.studies.kernels.base import TrialNumbers, TrialSource
 
 Moments = Float[Array, "moments outputs blocks trials"]
 
@@ -66,7 +66,7 @@ class Blocks(eqx.Module):
     # A square root of the moments' covariance in each block, or just the constant deviations.
     root: Float[Any, "moments moments outputs blocks"] | Float[Any, " outputs"] | None
 
-    def moments(self, source: Source, trials: TrialNumbers) -> Moments:
+    def moments(self, source: TrialSource, trials: TrialNumbers) -> Moments:
         (count, size), (samples, outputs) = self.basis.shape, source.outputs.shape
         blocks = samples // size
         if self.root is not None:
@@ -90,7 +90,7 @@ class Blocks(eqx.Module):
 def design_blocks(
     kernels: Sequence[Float[np.ndarray, "derivatives window"]],
     strides: Sequence[int],
-    source: Source,
+    source: TrialSource,
     draw_directly: bool,
 ) -> Blocks | None:
     """Blocks that serve all these filters exactly, if any would save work."""

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator, WeakForm
 from jaxident.model import Estimate, Model, Status, first_failure
-from jaxident.studies.kernels.base import Kernel, Source, TrialNumbers, Trials, power_of_two
+from jaxident.studies.kernels.base import Kernel, TrialNumbers, Trials, TrialSource, power_of_two
 
 
 class AnyMethod(Kernel):
@@ -17,7 +17,7 @@ class AnyMethod(Kernel):
 
     model: Model
     method: Estimator
-    source: Source
+    source: TrialSource
     intervals: bool = eqx.field(static=True)
 
     def __call__(self, trials: TrialNumbers) -> Trials:

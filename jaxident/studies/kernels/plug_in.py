@@ -26,7 +26,7 @@ from jaxident.estimators.filtered.ridge import (
 from jaxident.filters import apply_kernels
 from jaxident.model import Model
 from jaxident.numerics.fusion import computed_once
-from jaxident.studies.kernels.base import Kernel, Source, TrialNumbers, Trials, power_of_two
+from jaxident.studies.kernels.base import Kernel, TrialNumbers, Trials, TrialSource, power_of_two
 from jaxident.studies.kernels.blocks import Blocks, design_blocks
 
 Filtered = Sequence[Float[Array, "outputs windows trials"]]
@@ -47,7 +47,7 @@ class PlugInGrid(Kernel):
     """Its cells are each filter's ridges, one filter after another."""
 
     model: Model
-    source: Source
+    source: TrialSource
     filters: tuple[Windows, ...]
     blocks: Blocks | None
 
@@ -127,7 +127,10 @@ class PlugInGrid(Kernel):
 
 
 def plug_in_grid(
-    model: Model, source: Source, cells: Mapping[int, tuple[PlugIn, float]], draw_directly: bool
+    model: Model,
+    source: TrialSource,
+    cells: Mapping[int, tuple[PlugIn, float]],
+    draw_directly: bool,
 ) -> tuple[PlugInGrid, list[int]]:
     """The kernel for these filters, each with a ridge, and the order in which it gives them."""
     groups: dict[tuple, list[int]] = {}
@@ -144,7 +147,7 @@ def plug_in_grid(
     return PlugInGrid(model, source, filters, blocks), order
 
 
-def _windows(model: Model, source: Source, method: PlugIn, ridges: list[float]) -> Windows:
+def _windows(model: Model, source: TrialSource, method: PlugIn, ridges: list[float]) -> Windows:
     kernels = np.asarray(method.kernels(model))
     kernels = kernels / source.times[0] ** np.arange(len(kernels))[:, None]  # the first is the step
     window = kernels.shape[1]
