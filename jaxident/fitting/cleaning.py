@@ -76,12 +76,14 @@ def _without_outliers(recipe: Recipe, task: Task) -> tuple[Solution, Mask | None
     samples = task.samples
     solved: dict[bytes, Solution] = {}
 
+    def key(aside: Mask | None) -> bytes:
+        return b"" if aside is None else np.flatnonzero(aside).tobytes()
+
     def solve(aside: Mask | None, near: Solution | None) -> Solution:
-        key = b"" if aside is None else np.flatnonzero(aside).tobytes()
-        if key not in solved:
+        if key(aside) not in solved:
             own = task if aside is None else replace(task, samples=without(samples, aside))
-            solved[key] = solve_interpolating(recipe, own, near)
-        return solved[key]
+            solved[key(aside)] = solve_interpolating(recipe, own, near)
+        return solved[key(aside)]
 
     aside = _few(spikes(samples.outputs, samples.starts), samples.outputs)
     found = solve(aside, None)
@@ -100,7 +102,7 @@ def _without_outliers(recipe: Recipe, task: Task) -> tuple[Solution, Mask | None
             break
         tried |= False if aside is None else aside
         wanted, misled = _judged(found.fitted, samples, aside, tried)
-        if wanted is aside or np.array_equal(wanted, aside):
+        if key(wanted) == key(aside):
             break
         aside, found = wanted, solve(wanted, None if misled else found)
     if aside is None:

@@ -124,9 +124,9 @@ def split_records(data: Any, by: str | None) -> list[Part]:
 def reading_warnings(data: Any, by: str | None = None) -> list[str]:
     """What `read` found doubtful in these tables' files. Splitting them `by` settles restarts."""
     return [
-        f"{table.file}: {text}"
+        f"{file}: {text}"
         for table in as_tables(data)
-        if isinstance(table, dict) and hasattr(table, "file")
+        if isinstance(table, dict) and (file := getattr(table, "file", None))
         for text in getattr(table, "warnings", ())
         if not (by in column_names(table) and text.startswith(RESTARTS))
     ]

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import jaxident as ji
 from jaxident.filters import paper_kernels
 from jaxident.studies.execution.plan import make_plan
-from jaxident.studies.kernels import AnyMethod, Source
+from jaxident.studies.kernels import AnyMethod, TrialSource
 from jaxident.studies.kernels.blocks import design_blocks
 
 MIXED = ji.System(
@@ -61,7 +61,7 @@ def test_equal_to_the_estimator_on_the_same_records(case):
     def estimates(noise):
         return jnp.stack([m.estimate(system.model, source.record(noise)).params for m in methods])
 
-    for trial, drawn in enumerate(jax.jit(Source.noise)(source, np.arange(5, dtype="u4"))):
+    for trial, drawn in enumerate(jax.jit(TrialSource.noise)(source, np.arange(5, dtype="u4"))):
         np.testing.assert_allclose(found[..., trial], estimates(drawn), rtol=1e-8)
 
 
@@ -76,7 +76,7 @@ def test_drawn_moments_give_all_filters_their_exact_covariance(size, shapes, ord
     scale = np.random.default_rng(size).uniform(0, 2, (samples, 1))
     kernels = [paper_kernels(span * size, order, weight) for span, _ in shapes]
     strides = [hop * size for _, hop in shapes]
-    source = Source(None, None, None, None, None, scale)
+    source = TrialSource(None, None, None, None, None, scale)
     blocks = design_blocks(kernels, strides, source, draw_directly=True)
     on_samples, on_moments = [], []
     for kernel, stride, weigh in zip(kernels, strides, blocks.filters, strict=True):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxident.studies.execution.plan import Plan
-from jaxident.studies.kernels import Source, Trials
+from jaxident.studies.kernels import Trials, TrialSource
 from jaxident.studies.specification.description import Header
 
 COMPARED_TRIALS = 64
@@ -14,7 +14,7 @@ COMPARED_TRIALS = 64
 TOLERATED_LOSS = 0.05
 
 
-def with_float32_noise(source: Source) -> Source:
+def with_float32_noise(source: TrialSource) -> TrialSource:
     """A source that draws the numbers of a float32 run, even in float64."""
     return dataclasses.replace(source, sampler=dataclasses.replace(source.sampler, narrow=True))
 

@@ -24,7 +24,7 @@ from jaxident.numerics.compilation import float64_on_cpu, on_host
 from jaxident.progress import progress
 from jaxident.simulation import System, draws
 from jaxident.simulation.noise import Noise
-from jaxident.studies.kernels import Source
+from jaxident.studies.kernels import TrialSource
 from jaxident.studies.specification.methods import PAPER, SCHEDULED, Method
 from jaxident.studies.storage.cache import remembered
 from jaxident.theory.features import outputs_at
@@ -103,7 +103,7 @@ class Scenario:
         return len(self.truth.times)
 
     @cached_property
-    def source(self) -> Source:
+    def source(self) -> TrialSource:
         times, states, inputs = self.truth
         outputs = outputs_at(self.system, states, times)
         if (bad := ~np.isfinite(outputs)).any():
@@ -112,7 +112,7 @@ class Scenario:
             raise InputError(f"{name} is not finite at t = {times[row]:g}. Fix its definition.")
         scale = self.noise.scale(self.system.model, times, outputs)
         key = draws.stream_key(self.seed, _TRIALS, self.samples)
-        return Source(self.noise.sampler, key, times, outputs, inputs, scale)
+        return TrialSource(self.noise.sampler, key, times, outputs, inputs, scale)
 
     @cached_property
     def pilot(self) -> Record:
@@ -218,7 +218,7 @@ class Scenario:
 
 
 @jax.jit
-def trial_record(source: Source, trial: ArrayLike) -> Record:
+def trial_record(source: TrialSource, trial: ArrayLike) -> Record:
     return source.record(source.noise(jnp.reshape(trial, 1))[0])
 
 
