@@ -152,7 +152,8 @@ def row(name: str, trials: int) -> list[str]:
     for found in (ours, theirs):
         estimates, low, high = np.moveaxis(found, -1, 0)
         error = np.sqrt(np.mean((estimates / truth - 1) ** 2, axis=0)).max()
-        cells += [f"{100 * np.mean((low < truth) & (truth < high)):.0f}", f"{100 * error:.3g}"]
+        cells.append(f"{100 * np.mean((low < truth) & (truth < high)):.0f}")
+        cells.append(f"{100 * error:.3g}" if np.isfinite(error) else "some fail")
     samples = len(draw(np.random.default_rng(0))["t"])
     return [name, str(samples), *cells[:2], f"{100 * warned / trials:.3g}", *cells[2:]]
 

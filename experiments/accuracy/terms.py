@@ -52,7 +52,7 @@ def silverbox(folder: Path) -> Iterator[object]:
     fit = ji.discover(part(real.SILVERBOX_TRAINING), inputs="u", order=2, refine=True)
     yield fit
     for test, rows in real.SILVERBOX_TESTS.items():
-        yield f"{test}: {1000 * fit.score(part(rows), warmup=real.SILVERBOX_WARMUP)['y']:.3f} mV"
+        yield f"{test}: {1000 * fit.score(part(rows), warmup=real.WARMUP)['y']:.3f} mV"
 
 
 def pendulum(folder: Path) -> Iterator[object]:

@@ -122,6 +122,10 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
     kind, settings = cast(Interpolation, str(task.refinement.interpolation)), solution.settings
     found, unsaid = solution.maximum, caveats(solution.maximum, names)
     more = [*more, *unsaid.warnings]
+    # Before widening, since an offset's bias ties together parameters that the data do separate.
+    entangled = entangled_warning(
+        names, np.asarray(estimate.params), np.asarray(estimate.covariance)
+    )
     if solution.fitted is not None and np.isfinite(estimate.params).all():
         freedom = float(estimate.diagnostics.get("degrees_of_freedom", np.inf))
         checked = check_residuals(solution.fitted, np.asarray(estimate.covariance), freedom)
@@ -149,14 +153,10 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
         result.covariance[index, index] = np.inf
     if not (result.ok or more):
         more = [f"The fit failed: {Status(int(estimate.status)).message}."]
-    if not unsaid.untidy:
-        more += entangled_warning(
-            names, np.asarray(estimate.params), np.asarray(estimate.covariance)
-        )
     return dataclasses.replace(
         result,
         ok=result.ok and not relations,
-        warnings=warnings + more,
+        warnings=warnings + more + ([] if unsaid.untidy else entangled),
         method=solution.method,
         settings=settings,
         refinement=dataclasses.replace(request.refinement, interpolation=kind)

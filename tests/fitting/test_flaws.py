@@ -264,6 +264,13 @@ def test_an_offset_in_a_long_record_is_told_from_a_missing_term():
     assert float(size) == pytest.approx(0.15, rel=0.3)
 
 
+def test_an_offset_is_not_also_blamed_on_the_terms():
+    t = np.linspace(0, 10, 100)
+    x = 0.03 + 1 / (1 + 99 * np.exp(-t)) + noise(0.003, 100)
+    (warning,) = ji.fit("x' = r*x - a*x^2 + c*x^3", {"t": t, "x": x}).warnings
+    assert "an offset" in warning
+
+
 def test_terms_that_are_truly_zero_need_no_separating():
     x = 3 + np.exp(-0.25 * T) + noise(0.001, 400)
     fit = ji.fit("x' = 0.75 - 0.25*x + p*x^2 + q*x^3 + r*x^4", {"t": T, "x": x})
