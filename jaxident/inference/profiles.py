@@ -33,7 +33,7 @@ _NUMBERS = 20_000_000  # of sensitivities, in the lanes that run at once
 # the true interval then reaches at most about twice, and at least half, as far as the tidy one.
 _PROBE, _TIDY = 3.0, (1.9, 7.0)
 # A parameter known to this share of its value leaves the model little room to bend.
-_PRECISE = 0.05
+_PRECISE = 0.003
 _MOST_CHECKED, _PROBE_FUEL, _LEAST_FUEL = 12, 2, 100
 _ROUNDS, _ACCURACY = 25, 0.005  # of the search for an interval's end, and in its statistic
 _FLAT = 14.0  # e-folds: a profile that has not risen by a millionfold change is open

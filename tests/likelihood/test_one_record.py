@@ -4,6 +4,7 @@ import numpy as np
 import optax
 import pytest
 from scipy import stats
+from scipy.integrate import odeint
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
@@ -211,3 +212,16 @@ def test_lorenz_from_the_plug_in_start(integrate):
     assert (values(fit.stderr) < 0.003 * np.array(system.params)).all()
     np.testing.assert_allclose(values(fit.noise), deviation, rtol=0.05)
     assert fit.warnings == []
+
+
+def test_gaps_close_where_a_state_is_still_a_millionth_of_its_peak():
+    t = np.linspace(0, 18, 300)
+    clean = odeint(lambda s, _: [s[0], s[0] / (2 + s[0]) - s[1]], [0.1, 0], t, rtol=1e-10).T
+    x, y = clean + np.array([[1e5], [0.002]]) * np.random.default_rng(0).normal(size=clean.shape)
+    equation, data = "x' = r*x; y' = x/(K + x) - y", {"t": t, "x": x, "y": y}
+    single, multiple = (
+        ji.fit(equation, data, guess={"r": 1, "K": 2}, refine=Refinement(shooting=kind))
+        for kind in ("single", "multiple")
+    )
+    assert multiple.stderr == pytest.approx(single.stderr, rel=0.02)
+    assert multiple.log_likelihood == pytest.approx(single.log_likelihood, abs=0.02)

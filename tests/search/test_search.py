@@ -96,6 +96,15 @@ def test_the_scale_of_a_hidden_state_is_named():
     assert_near(fit, k=1.5)
 
 
+def test_a_flat_stretch_is_noticed_beside_an_estimate_that_looks_precise():
+    """Replicates with opposite errors put the estimate at 5.15, near the rate's inflection."""
+    t = np.repeat(np.linspace(0, 4, 100), 2)
+    errors = np.outer(noisy(np.zeros(100), 0.01), [1, -1]).ravel()
+    fit = ji.fit("x' = -(1 + (k - 5)^3)*x", {"t": t, "x": np.exp(-(1 + 0.15**3) * t) + errors})
+    assert fit.stderr["k"] < 0.02 * fit.params["k"]
+    assert fit.untidy == ("k",)
+
+
 def test_a_one_sided_parameter_gets_a_warning_and_an_open_profile():
     """Far below saturation, the data bound K from below only."""
     t = np.linspace(0, 4, 30)

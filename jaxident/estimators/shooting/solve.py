@@ -148,8 +148,8 @@ def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
 
 
 def _reweighed(problem: Problem, path: Path) -> Problem:
-    """A poor start may overstate a state's size so far that its gaps stay open at no cost."""
-    again = weighing_gaps(problem, path.states)
+    """A poor start, or a later peak, may overstate a state so that its gaps are open at no cost."""
+    again = weighing_gaps(problem, path.states, locally=True)
     return again if (again.gap_weights > _UNDERWEIGHT * problem.gap_weights).any() else problem
 
 

@@ -24,6 +24,8 @@ from jaxident.model.samples import Samples
 _ITERATIONS = 100, 300
 # A state that hardly varies is judged by this share of its size.
 _LEVEL_SHARE = 0.03
+# Below this share of its overall size, a state's gaps would be the solver's own error.
+_LEAST_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -140,14 +142,23 @@ def proposer(refinement: Refinement) -> Proposer | None:
 
 @np.errstate(all="ignore")
 def weighing_gaps(
-    problem: Problem, states: Float[np.ndarray, "*batch segments states knots"]
+    problem: Problem,
+    states: Float[np.ndarray, "*batch segments states knots"],
+    *,
+    locally: bool = False,
 ) -> Problem:
-    """A gap in a state weighs as it would if every sample of a segment saw it."""
+    """A gap in a state weighs as it would if every sample of a segment saw it.
+
+    `locally` judges it by the state's size nearby, where that is smaller: a gap that the noise
+    would hide may still be much of a state that grows later.
+    """
     states = np.where(np.isfinite(states), states, 0)
     sizes = np.abs(states).max(axis=-1)
     if problem.least is None:  # otherwise the noise, and so a gap, is relative to the state
         spread = states.std(axis=(-3, -1))[..., None, :]
-        sizes = spread + _LEVEL_SHARE * sizes.max(axis=-2, keepdims=True)
+        overall = spread + _LEVEL_SHARE * sizes.max(axis=-2, keepdims=True)
+        nearby = np.minimum(sizes, np.roll(sizes, 1, axis=-2))
+        sizes = np.clip(nearby, _LEAST_SHARE * overall, overall) if locally else overall
     samples = problem.rows.counts.mean() / len(problem.segments.record)
     return problem.replace(
         gap_weights=samples / np.clip(np.where(sizes > 0, sizes, 1), 1e-140, 1e140) ** 2
