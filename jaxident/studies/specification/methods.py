@@ -84,10 +84,8 @@ def expand(table: MethodTable) -> list[Method]:
     ]
 
 
-def for_model(method: Method, model: Model) -> Method:
-    """`method`, if it takes `model`. The default is refinement wherever the weak form is not."""
-    if model.is_linear:
-        return method
+def beyond_linear(method: Method, model: Model) -> Method:
+    """`method`, if it takes this `model` that is not linear. The default becomes refinement."""
     first = method.first or method
     if first.kind is WeakForm and not first.settings:
         return method if method.first else expand(REFINED)[0]

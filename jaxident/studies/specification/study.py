@@ -12,9 +12,9 @@ from jaxident.studies.specification.methods import (
     Method,
     MethodTable,
     as_list,
+    beyond_linear,
     check_cell_count,
     expand,
-    for_model,
 )
 from jaxident.theory import Holder
 from jaxident.theory.checks import as_system
@@ -87,9 +87,10 @@ def scenarios(study: Study) -> list[tuple[Noise, int]]:
 def methods(study: Study) -> list[Method]:
     found: list[Method] = []
     for table in cast(tuple, study.methods):
-        found += [for_model(method, as_system(study.system).model) for method in expand(table)]
+        found += expand(table)
         check_cell_count(len(found))
-    return found
+    model = as_system(study.system).model
+    return found if model.is_linear else [beyond_linear(method, model) for method in found]
 
 
 def _bounded(name: str, value: Any, least: int, most: int) -> int:
