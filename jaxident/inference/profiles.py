@@ -32,8 +32,9 @@ _NUMBERS = 20_000_000  # of sensitivities, in the lanes that run at once
 # Standard errors are checked this many of them away, where the statistic must lie in this range:
 # the true interval then reaches at most about twice, and at least half, as far as the tidy one.
 _PROBE, _TIDY = 3.0, (1.9, 7.0)
-# A parameter known to this share of its value leaves the model little room to bend.
-_PRECISE = 0.003
+# A parameter known to the first share of its value has no room to bend. Up to the second it seldom
+# does, and is checked only if its lanes fit in one batch.
+_PRECISE, _LOOSE = 0.003, 0.05
 _MOST_CHECKED, _PROBE_FUEL, _LEAST_FUEL = 12, 2, 100
 _ROUNDS, _ACCURACY = 25, 0.005  # of the search for an interval's end, and in its statistic
 _FLAT = 14.0  # e-folds: a profile that has not risen by a millionfold change is open
@@ -54,7 +55,7 @@ def refit(
     The others start where the covariance predicts, or if that is worse, from a `nearer` solution.
     """
     problem, local, table = optimum.problem, optimum.local, optimum.problem.table
-    size = max(_NUMBERS // optimum.path.outputs.size, 1)
+    size = _lanes_at_once(optimum)
     if len(chosen) > size:
         parts = (slice(first, first + size) for first in range(0, len(chosen), size))
         found = [
@@ -107,7 +108,8 @@ def bent(optimum: Optimum, identified: Identified) -> Bool[np.ndarray, " listed"
     stderr, found = plain * inflation(problem, optimum.local), np.zeros(len(params), bool)
     looseness = np.where(identified.undetermined, 0, np.nan_to_num(stderr / np.abs(params)))
     order = np.argsort(-looseness)[:_MOST_CHECKED]
-    if not len(order := order[looseness[order] > _PRECISE]):
+    cheap = np.arange(len(order)) < _lanes_at_once(optimum) // 2
+    if not len(order := order[looseness[order] > np.where(cheap, _PRECISE, _LOOSE)]):
         return found
     chosen, sides = np.repeat(order, 2), np.tile([-1, 1], len(order))
     low, high = listed(problem, np.stack([problem.table.low, problem.table.high]))[:, chosen]
@@ -188,3 +190,7 @@ def profile_intervals(
             if not len(open_):
                 break
     return np.where(np.isnan(ends), np.where(np.isinf(far), bound, value(far)), ends).reshape(-1, 2)
+
+
+def _lanes_at_once(optimum: Optimum) -> int:
+    return max(_NUMBERS // optimum.path.outputs.size, 1)
