@@ -95,7 +95,7 @@ class Bootstrap:
         warnings += [
             f"{name} is undefined in {counted(lost, 'more trial')}, which its statistics leave out."
             for name, each in self.estimates.items()
-            if (lost := np.count_nonzero(np.isnan(each)) - self.failed)
+            if (lost := int(np.isnan(each).sum()) - self.failed)
         ]
         widths = {name: high - low for name, (low, high) in self.intervals().items()}
         if wild := [name for name, spread in self.deviation.items() if spread > widths[name] / 2]:
