@@ -123,12 +123,11 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
     found, unsaid = solution.maximum, caveats(solution.maximum, names)
     more = [*more, *unsaid.warnings]
     # Before widening, since an offset's bias ties together parameters that the data do separate.
-    entangled = entangled_warning(
-        names, np.asarray(estimate.params), np.asarray(estimate.covariance)
-    )
-    if solution.fitted is not None and np.isfinite(estimate.params).all():
+    params, covariance = np.asarray(estimate.params), np.asarray(estimate.covariance)
+    entangled = [] if unsaid.untidy else entangled_warning(names, params, covariance)
+    if solution.fitted is not None and np.isfinite(params).all():
         freedom = float(estimate.diagnostics.get("degrees_of_freedom", np.inf))
-        checked = check_residuals(solution.fitted, np.asarray(estimate.covariance), freedom)
+        checked = check_residuals(solution.fitted, covariance, freedom)
         diagnostics = estimate.diagnostics | {"degrees_of_freedom": checked.degrees_of_freedom}
         estimate = dataclasses.replace(
             estimate, covariance=checked.covariance, diagnostics=diagnostics
@@ -144,7 +143,7 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
         request,
         task,
         labels,
-        dict(zip(names, np.asarray(estimate.params).tolist(), strict=True)),
+        dict(zip(names, params.tolist(), strict=True)),
         estimate,
     )
     for undetermined in (key for relation in relations for key in relation.parameters):
@@ -156,7 +155,7 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
     return dataclasses.replace(
         result,
         ok=result.ok and not relations,
-        warnings=warnings + more + ([] if unsaid.untidy else entangled),
+        warnings=warnings + more + entangled,
         method=solution.method,
         settings=settings,
         refinement=dataclasses.replace(request.refinement, interpolation=kind)

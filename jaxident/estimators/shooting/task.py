@@ -157,8 +157,11 @@ def weighing_gaps(
     if problem.least is None:  # otherwise the noise, and so a gap, is relative to the state
         spread = states.std(axis=(-3, -1))[..., None, :]
         overall = spread + _LEVEL_SHARE * sizes.max(axis=-2, keepdims=True)
-        nearby = np.minimum(sizes, np.roll(sizes, 1, axis=-2))
-        sizes = np.clip(nearby, _LEAST_SHARE * overall, overall) if locally else overall
+        if locally:
+            nearby = np.minimum(sizes, np.roll(sizes, 1, axis=-2))
+            sizes = np.clip(nearby, _LEAST_SHARE * overall, overall)
+        else:
+            sizes = overall
     samples = problem.rows.counts.mean() / len(problem.segments.record)
     return problem.replace(
         gap_weights=samples / np.clip(np.where(sizes > 0, sizes, 1), 1e-140, 1e140) ** 2
