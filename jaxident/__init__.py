@@ -21,22 +21,26 @@ from jaxident.simulation import Noise, System, simulate
 
 if TYPE_CHECKING:
     from jaxident import theory
-    from jaxident.discovery import discover
+    from jaxident.discovery.discover import discover
     from jaxident.fitting import Bootstrap, Fit, fit, load_fit
-    from jaxident.likelihood import Landscape, Refined, Refinement
+    from jaxident.fitting.landscape import Landscape
+    from jaxident.fitting.refined import Refined
     from jaxident.readers import read, read_records
     from jaxident.reports.fit_figure import plot_fit
     from jaxident.reports.study_figures import plot_bootstrap
+    from jaxident.shooting.settings import Refinement
     from jaxident.studies import Study, StudyResult, load_study, read_study, run_study
 
 # Loaded on first use, so that a fit does not wait for the studies, nor a study for the readers.
 _LAZY = {
-    "discovery": ("discover",),
+    "discovery.discover": ("discover",),
     "fitting": ("Bootstrap", "Fit", "fit", "load_fit"),
-    "likelihood": ("Landscape", "Refined", "Refinement"),
+    "fitting.landscape": ("Landscape",),
+    "fitting.refined": ("Refined",),
     "readers": ("read", "read_records"),
     "reports.fit_figure": ("plot_fit",),
     "reports.study_figures": ("plot_bootstrap",),
+    "shooting.settings": ("Refinement",),
     "studies": ("Study", "StudyResult", "load_study", "read_study", "run_study"),
 }
 

@@ -12,7 +12,7 @@ from jaxtyping import Array
 import jaxident as ji
 from experiments.output import print_table
 from experiments.problems import PAPER
-from jaxident.likelihood import Refined, Refinement
+from jaxident import Refined, Refinement
 
 PLUG_IN = ji.PlugIn(window=200, ridge=1.0)
 LOWEST, HIGHEST = (1, -2000), (100, -10)

@@ -7,7 +7,7 @@ import numpy as np
 import jaxident as ji
 from experiments.output import parser_for
 from experiments.problems import PAPER
-from jaxident.likelihood import Landscape, Refinement
+from jaxident import Landscape, Refinement
 from jaxident.reports.likelihood_figures import plot_likelihood
 
 RANGES = {"theta1": np.linspace(0, 200, 1001), "theta2": np.linspace(-4000, 0, 1001)}

@@ -8,10 +8,10 @@ from typing import Any
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import BY_NAME, Estimator
-from jaxident.estimators.shooting.settings import Refinement
 from jaxident.language.expression import Number
 from jaxident.language.parser import MAX_LENGTH, parse_expression
 from jaxident.model import Model
+from jaxident.shooting.settings import Refinement
 
 
 def checked_files(files: list[str], equation: str) -> list[str]:

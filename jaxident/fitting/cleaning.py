@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxident.diagnostics.influence import Fitted
+from jaxident.diagnostics.noise import describe_noise
+from jaxident.diagnostics.outliers import Mask, gross, spikes, suspects, transients, turning_points
 from jaxident.errors import InputError
-from jaxident.estimators.shooting.task import Task
 from jaxident.estimators.weak_form.warnings import GROSS
 from jaxident.fitting.inputs import solve_interpolating
 from jaxident.fitting.solution import Recipe, Solution
-from jaxident.inference.influence import Fitted
-from jaxident.inference.noise import describe_noise
-from jaxident.inference.outliers import Mask, gross, spikes, suspects, transients, turning_points
 from jaxident.model import Model
 from jaxident.model.samples import Samples
+from jaxident.shooting.task import Task
 from jaxident.text import counted, listing
 
 _ROUNDS = 4  # of setting aside and refitting, since a large outlier hides smaller ones

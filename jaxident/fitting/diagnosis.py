@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxident.diagnostics.correlation import chi_squared_score
 from jaxident.estimators.weak_form.right_sides import right_sides
-from jaxident.inference.correlation import chi_squared_score
 from jaxident.model import Model, Record
 from jaxident.text import listing
 

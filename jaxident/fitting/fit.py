@@ -6,13 +6,14 @@ from typing import Any, Literal, cast, get_args
 
 import numpy as np
 
+from jaxident.diagnostics.residuals import check_residuals
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import Estimator, WeakForm
-from jaxident.estimators.shooting.settings import Bounds, Refinement
-from jaxident.estimators.shooting.task import Task
+from jaxident.fitting.caveats import caveats
 from jaxident.fitting.cleaning import outlier_warning, solve_cleanly
 from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.diagnosis import dependent_terms, entangled_warning
+from jaxident.fitting.maximum import searches
 from jaxident.fitting.options import (
     Request,
     check_enough_samples,
@@ -22,9 +23,6 @@ from jaxident.fitting.options import (
 )
 from jaxident.fitting.result import Fit
 from jaxident.fitting.solution import Recipe
-from jaxident.inference.residuals import check_residuals
-from jaxident.likelihood.caveats import caveats
-from jaxident.likelihood.maximum import searches
 from jaxident.model import Estimate, Model, Status
 from jaxident.model.columns import Sigma, to_samples
 from jaxident.model.interpolation import Interpolation
@@ -32,6 +30,8 @@ from jaxident.model.model import fix
 from jaxident.model.parameters import listed_names
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
+from jaxident.shooting.settings import Bounds, Refinement
+from jaxident.shooting.task import Task
 
 Outliers = Literal["set-aside", "keep"]
 
@@ -120,11 +120,11 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
     )
     task, estimate, more, extras = solution.task, solution.estimate, solution.warnings, {}
     kind, settings = cast(Interpolation, str(task.refinement.interpolation)), solution.settings
-    found, unsaid = solution.maximum, caveats(solution.maximum, names)
-    more = [*more, *unsaid.warnings]
+    found, remarks = solution.maximum, caveats(solution.maximum, names)
+    more = [*more, *remarks.warnings]
     # Before widening, since an offset's bias ties together parameters that the data do separate.
     params, covariance = np.asarray(estimate.params), np.asarray(estimate.covariance)
-    entangled = [] if unsaid.untidy else entangled_warning(names, params, covariance)
+    entangled = [] if remarks.untidy else entangled_warning(names, params, covariance)
     if solution.fitted is not None and np.isfinite(params).all():
         freedom = float(estimate.diagnostics.get("degrees_of_freedom", np.inf))
         checked = check_residuals(solution.fitted, covariance, freedom)
@@ -161,8 +161,8 @@ def _fit(request: Request, data: Any, by: str | None, sigma: Sigma, outliers: Ou
         refinement=dataclasses.replace(request.refinement, interpolation=kind)
         if refines or found
         else None,
-        untidy=unsaid.untidy,
-        alternatives=unsaid.alternatives,
+        untidy=remarks.untidy,
+        alternatives=remarks.alternatives,
         outliers=tuple(set_aside),
         by=by,
         sigma=dict(sigma or {}),

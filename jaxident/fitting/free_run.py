@@ -9,15 +9,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxident.errors import InputError
-from jaxident.estimators.shooting.gauss_newton import Settings, blank, descend
-from jaxident.estimators.shooting.problem import Point
-from jaxident.estimators.shooting.rows import as_rows
-from jaxident.estimators.shooting.segments import cut
-from jaxident.estimators.shooting.task import Task
 from jaxident.integrate.accuracy import calibrate, refinements
 from jaxident.integrate.march import Path
 from jaxident.model import Model
 from jaxident.search.starts import Starts
+from jaxident.shooting.gauss_newton import Settings, blank, descend
+from jaxident.shooting.problem import Point
+from jaxident.shooting.rows import as_rows
+from jaxident.shooting.segments import cut
+from jaxident.shooting.task import Task
 
 Vector = Float[np.ndarray, " n"]
 

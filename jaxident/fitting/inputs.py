@@ -5,12 +5,12 @@ from typing import get_args
 
 import numpy as np
 
-from jaxident.estimators.shooting.task import Task
+from jaxident.diagnostics.influence import Fitted
+from jaxident.diagnostics.noise import describe_noise
 from jaxident.fitting.solution import Recipe, Solution
-from jaxident.inference.influence import Fitted
-from jaxident.inference.noise import describe_noise
 from jaxident.model.interpolation import UNNAMED, Interpolation
 from jaxident.model.samples import Samples
+from jaxident.shooting.task import Task
 
 _JUMP = 0.2  # of the input's range
 _FLAT = 0.1  # of the jump, on either side of it

@@ -8,9 +8,8 @@ import numpy as np
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import BY_NAME, Estimator, WeakForm
-from jaxident.estimators.shooting.settings import Refinement
+from jaxident.fitting.refined import Refined
 from jaxident.language.expression import Name, names, to_text
-from jaxident.likelihood import Refined
 from jaxident.model import Model, as_model
 from jaxident.model.columns import as_tables, column_names, has_column, measured_in
 from jaxident.model.interpolation import UNNAMED, Interpolation, check_interpolation
@@ -18,6 +17,7 @@ from jaxident.model.model import fix
 from jaxident.model.parameters import ParameterTable
 from jaxident.model.samples import Samples
 from jaxident.numerics.checks import named_numbers
+from jaxident.shooting.settings import Refinement
 from jaxident.text import listing
 
 

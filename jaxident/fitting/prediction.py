@@ -8,8 +8,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxident.errors import FitError, InputError, unknown_name
-from jaxident.estimators.shooting.settings import Refinement
-from jaxident.estimators.shooting.task import Task
 from jaxident.fitting.cleaning import cleaned
 from jaxident.fitting.free_run import FreeRun, Run, Vector
 from jaxident.model import Model
@@ -29,6 +27,8 @@ from jaxident.model.samples import Samples
 from jaxident.numerics.checks import named_numbers
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
+from jaxident.shooting.settings import Refinement
+from jaxident.shooting.task import Task
 
 if TYPE_CHECKING:
     from jaxident.fitting.result import Fit

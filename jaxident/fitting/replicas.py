@@ -10,22 +10,22 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxident.diagnostics.identifiability import identify
+from jaxident.diagnostics.influence import Fitted, of_optimum
+from jaxident.diagnostics.noise import describe_noise
+from jaxident.diagnostics.residuals import against_sigma
 from jaxident.errors import FitError, InputError
 from jaxident.estimators import BY_NAME, Estimator, WeakForm
-from jaxident.estimators.shooting.covariance import covariance, information, listed
-from jaxident.estimators.shooting.problem import Point
-from jaxident.estimators.shooting.task import Task
 from jaxident.fitting.revisit import optimum_of, task_of
 from jaxident.fitting.solution import fitted_by
-from jaxident.inference.identifiability import identify
-from jaxident.inference.influence import Fitted, of_optimum
-from jaxident.inference.noise import describe_noise
-from jaxident.inference.residuals import against_sigma
 from jaxident.integrate.accuracy import refinements
-from jaxident.likelihood.refits import Refits
 from jaxident.model import Estimate, Model, Record
 from jaxident.model.model import fix
 from jaxident.numerics.compilation import on_host
+from jaxident.shooting.covariance import covariance, information, listed
+from jaxident.shooting.problem import Point
+from jaxident.shooting.refits import Refits
+from jaxident.shooting.task import Task
 
 if TYPE_CHECKING:
     from jaxident.fitting.result import Fit

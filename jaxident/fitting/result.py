@@ -11,7 +11,6 @@ from jaxtyping import Float
 
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator
-from jaxident.estimators.shooting.settings import Refinement
 from jaxident.fitting.bootstrap import Bootstrap, bootstrap
 from jaxident.fitting.cleaning import Outlier
 from jaxident.fitting.derived import Quantity, parse_derived, per_record, propagate
@@ -21,6 +20,7 @@ from jaxident.fitting.revisit import profiled
 from jaxident.fitting.summary import summarise
 from jaxident.language.formula import Formula
 from jaxident.model import Model
+from jaxident.shooting.settings import Refinement
 
 
 @dataclass(frozen=True, eq=False, repr=False)

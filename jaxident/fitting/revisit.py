@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from jaxident.diagnostics.identifiability import identify
+from jaxident.diagnostics.profiles import profile_intervals
 from jaxident.errors import FitError, InputError, unknown_name
-from jaxident.estimators.shooting.covariance import listed
-from jaxident.estimators.shooting.settings import Refinement
-from jaxident.estimators.shooting.solve import Optimum, Start, settle
-from jaxident.estimators.shooting.task import Task
 from jaxident.fitting.cleaning import cleaned
-from jaxident.inference.identifiability import identify
-from jaxident.inference.profiles import profile_intervals
 from jaxident.model import Status
 from jaxident.model.columns import to_samples
 from jaxident.model.interpolation import Interpolation
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
 from jaxident.search.race import LINEAR_SHARE
+from jaxident.shooting.covariance import listed
+from jaxident.shooting.settings import Refinement
+from jaxident.shooting.solve import Optimum, Start, settle
+from jaxident.shooting.task import Task
 
 if TYPE_CHECKING:
     from jaxident.fitting.result import Fit

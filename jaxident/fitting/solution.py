@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxident.diagnostics.influence import Fitted, of_filter, of_optimum, of_weak_form
+from jaxident.diagnostics.noise import describe_noise
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator, WeakForm
 from jaxident.estimators.filtered.method import FilterMethod
 from jaxident.estimators.filtered.runs import even_times
-from jaxident.estimators.shooting.solve import settle
-from jaxident.estimators.shooting.task import Task
 from jaxident.estimators.weak_form.right_sides import right_sides
 from jaxident.estimators.weak_form.warnings import coarse_sampling
-from jaxident.inference.influence import Fitted, of_filter, of_optimum, of_weak_form
-from jaxident.inference.noise import describe_noise
-from jaxident.likelihood.maximum import Maximum, Settings, as_start, conclude, first_step, maximise
+from jaxident.fitting.maximum import Maximum, Settings, as_start, conclude, first_step, maximise
 from jaxident.model import Estimate, Status
 from jaxident.numerics.compilation import on_host
 from jaxident.search.search import AS_GOOD, Found
+from jaxident.shooting.solve import settle
+from jaxident.shooting.task import Task
 
 _SHORT = 100  # samples, in which an error in the equation cannot be told from a flaw in the noise
 _FEW, _BRIEF = 1000, 192  # samples and starts, with which a search costs little

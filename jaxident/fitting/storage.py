@@ -12,7 +12,6 @@ from typing import Any, get_args
 import numpy as np
 
 from jaxident.errors import InputError
-from jaxident.estimators.shooting.settings import Refinement
 from jaxident.files import to_plain, write_atomically
 from jaxident.fitting.cleaning import Outlier
 from jaxident.fitting.derived import parse_derived
@@ -21,6 +20,7 @@ from jaxident.fitting.result import Fit
 from jaxident.model import Model, as_model
 from jaxident.model.interpolation import Interpolation
 from jaxident.model.parameters import listed_names
+from jaxident.shooting.settings import Refinement
 
 # Keys that a version's first release lacked are optional, so every file of it still opens.
 FORMAT, VERSION = "jaxident-fit", 1

@@ -20,18 +20,18 @@ TIGHTER, _NARROWER = 32.0, 4.0
 # A jump is first rounded over this share of the spread of the quantity that switches.
 _WIDTH = 0.03
 # Steps in a lane. Below the first count, the stiff stepper would not repay its compilation.
-_FUELS = (4e3, 6e4, 1e6)
+_STEP_BUDGETS = (4e3, 6e4, 1e6)
 # A fit may try parameters that take this many times the steps, and this many more.
-_SPARE, _LEAST_FUEL = 8, 500
+_SPARE, _LEAST_STEPS = 8, 500
 _STABLE = 0.1  # of a state's size: a step that errs by more has blown up
 # A rough pass, whose only aim is the sizes of things.
-_ROUGH_TOLERANCE, _ROUGH_FUEL = 1e-3, 300.0
+_ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-3, 300.0
 
 
 def rough_solver(model: Model, *, stiff: bool = False) -> Solver:
     """One that knows nothing of the trajectory, and leaves jumps sharp."""
     sizes, widths = np.zeros(len(model.states)), np.full(model.jumps.rounded, 1e-150)
-    return Solver(_ROUGH_TOLERANCE, _ROUGH_FUEL, sizes, widths, stiff)
+    return Solver(_ROUGH_TOLERANCE, _ROUGH_STEPS, sizes, widths, stiff)
 
 
 @np.errstate(all="ignore")
@@ -56,7 +56,7 @@ def calibrate(
     solver = rough_solver(model, stiff=stiff)
     if model.jumps.rounded:
         solver = sized(solver, run(solver))
-    return fuelled(run, dataclasses.replace(solver, tolerance=tolerance))
+    return with_enough_steps(run, dataclasses.replace(solver, tolerance=tolerance))
 
 
 def finer(solver: Solver, run: Run) -> tuple[Solver, Path] | None:
@@ -67,8 +67,8 @@ def finer(solver: Solver, run: Run) -> tuple[Solver, Path] | None:
     if solver.widths.size:  # the rounding is then the larger error, so the step need only keep pace
         tolerance = max(solver.tolerance / _NARROWER, _FINEST)
     closer = dataclasses.replace(solver, tolerance=tolerance, widths=widths)
-    closer, path = fuelled(run, closer, solver.fuel / _SPARE)
-    return None if _is_dry(closer, path) else (closer, path)
+    closer, path = with_enough_steps(run, closer, solver.step_budget / _SPARE)
+    return None if _is_exhausted(closer, path) else (closer, path)
 
 
 def coarser(solver: Solver) -> Solver:
@@ -89,22 +89,28 @@ def refinements(
         found = finer(found[0], run)
 
 
-def fuelled(run: Run, solver: Solver, needed: float = 0) -> tuple[Solver, Path]:
-    """Give more fuel until the explicit or else the stiff stepper arrives with some to spare."""
-    fuel, *more = (fuel for fuel in _FUELS if fuel >= min(needed, _FUELS[-1]))
-    solver = dataclasses.replace(solver, fuel=fuel)
+def with_enough_steps(run: Run, solver: Solver, needed: float = 0) -> tuple[Solver, Path]:
+    """Raise the step budget until the explicit or else the stiff stepper arrives within it."""
+    step_budget, *more = (
+        step_budget
+        for step_budget in _STEP_BUDGETS
+        if step_budget >= min(needed, _STEP_BUDGETS[-1])
+    )
+    solver = dataclasses.replace(solver, step_budget=step_budget)
     path = run(solver)
     # With too few steps, a run that is merely long stays accurate, and a stiff one blows up.
-    if _is_dry(solver, path) and not solver.stiff and not path.error.max() < _ROUGH_TOLERANCE:
+    if _is_exhausted(solver, path) and not solver.stiff and not path.error.max() < _ROUGH_TOLERANCE:
         stiff = run(other := dataclasses.replace(solver, stiff=True))
         steadier = stiff.error.max() < _STABLE and not path.error.max() < _STABLE
-        if steadier or not _is_dry(other, stiff):
+        if steadier or not _is_exhausted(other, stiff):
             solver, path = other, stiff
-    if _is_dry(solver, path):
-        return fuelled(run, solver, more[0]) if more else (solver, path)
-    fuel = _SPARE * float(path.steps.max()) + _LEAST_FUEL
-    return dataclasses.replace(solver, fuel=fuel, sizes=sized(solver, path).sizes), path
+    if _is_exhausted(solver, path):
+        return with_enough_steps(run, solver, more[0]) if more else (solver, path)
+    step_budget = _SPARE * float(path.steps.max()) + _LEAST_STEPS
+    return dataclasses.replace(
+        solver, step_budget=step_budget, sizes=sized(solver, path).sizes
+    ), path
 
 
-def _is_dry(solver: Solver, path: Path) -> bool:
-    return bool((path.steps >= solver.fuel).any())
+def _is_exhausted(solver: Solver, path: Path) -> bool:
+    return bool((path.steps >= solver.step_budget).any())

@@ -24,8 +24,8 @@ from jaxident.model import Model
 
 # A state's error is relative to its size, but near zero to this share of its peak.
 _PEAK_SHARE = 0.01
-# The shortest step, as a share of an interval: while a lane has fuel, and after.
-_SHORTEST, _SHORTEST_WHEN_DRY = 1e-10, 0.25
+# The shortest step, as a share of an interval: while a lane has steps left, and after.
+_SHORTEST, _SHORTEST_WHEN_EXHAUSTED = 1e-10, 0.25
 # The usual controller: aim at 0.8 of the allowed step, and change it at most fivefold.
 _SAFETY, _MOST_CHANGE = 0.8, 5.0
 # Stages keep this many roundings from the ends of a step, where a switch in time may sit.
@@ -46,16 +46,16 @@ class Lanes(NamedTuple):
 class Position(NamedTuple):
     """Where each lane has got to. The unknowns of `bundle` are the start and the parameters.
 
-    `fuel` counts the steps left, besides those that end an interval. Without it steps stay long
-    whatever their error, so that one hard lane cannot hold up the rest, and `excess` is the
-    largest error that this let through.
+    `step_budget` counts the steps left, besides those that end an interval. Once it is
+    exhausted, steps stay long whatever their error, so that one hard lane cannot hold up the rest.
+    `excess` is the largest error that this let through.
     """
 
     bundle: Float[Any, "one_and_unknowns states lanes"]
     peak: Float[Any, "states lanes"]
     excess: Float[Any, "states lanes"]
     step: Float[Any, " lanes"]
-    fuel: Float[Any, " lanes"]
+    step_budget: Float[Any, " lanes"]
 
 
 class Knots(NamedTuple):
@@ -113,7 +113,7 @@ def advance(
     delays = carrier(lanes.params, seeds)(lambda p, _: each_lane(model.delays, p), position.bundle)
 
     def attempt(begin: Array, length: Array, at: _Interval) -> _Interval:
-        (bundle, peak, excess, step, fuel), place, elapsed, drift, running = at
+        (bundle, peak, excess, step, step_budget), place, elapsed, drift, running = at
         target, last, target_drift = length, jnp.ones_like(running), 0
         breaks = jnp.where(moves, (pieces[place, 1] - begin[None]) + delays[0], jnp.inf)
         if model.signals:
@@ -123,7 +123,7 @@ def advance(
             nearest = (np.arange(len(moves))[:, None] == breaks.argmin(axis=0)[None]) & ~last[None]
             target_drift = jnp.where(nearest[None], delays[1:], 0).sum(axis=1)
         least = max(_SHORTEST, 8 * float(jnp.finfo(dtype).eps))
-        shortest = length * jnp.where(fuel > 0, least, _SHORTEST_WHEN_DRY)
+        shortest = length * jnp.where(step_budget > 0, least, _SHORTEST_WHEN_EXHAUSTED)
         wanted = jax.lax.stop_gradient(jnp.maximum(step, shortest))
         arrives = 1.05 * wanted >= target - elapsed
         size = jnp.where(arrives, target - elapsed, wanted)
@@ -162,7 +162,7 @@ def advance(
             jnp.where(taken[None], jnp.maximum(peak, reach), peak),
             jnp.where((taken & (ratio > 1))[None], jnp.maximum(excess, error), excess),
             jnp.where(running, step, at.position.step),
-            fuel - (running & ~arrived),
+            step_budget - (running & ~arrived),
         )
         if model.signals:
             place = place + (arrived[None] & (breaks <= target[None]))

@@ -29,17 +29,18 @@ class Solver:
     """How finely to solve. The arrays broadcast against the lanes.
 
     `tolerance` bounds each step's relative error, with `sizes` as a first idea of each state's
-    peak. `fuel` bounds a lane's steps, and `widths` rounds its jumps: see `language.smoothing`.
+    peak. `step_budget` bounds a lane's steps, and `widths` rounds its jumps: see
+    `language.smoothing`.
     """
 
     tolerance: Any
-    fuel: Any
+    step_budget: Any
     sizes: Float[Any, "*lanes states"]
     widths: Float[Any, "*lanes switches"]
     stiff: bool = field(default=False, metadata={"static": True})
 
 
-class Course(NamedTuple):
+class Schedule(NamedTuple):
     """Each lane's times, whether it opens a record, and that record's `span` of input `pieces`."""
 
     times: Float[Any, "segments knots"]
@@ -63,12 +64,12 @@ class Path(NamedTuple):
 def march(
     model: Model,
     solver: Solver,
-    course: Course,
+    schedule: Schedule,
     params: Float[Any, "*batch segments parameters"],
     starts: Float[Any, "*batch segments states"],
 ) -> Path:
     """A lane for each row of `starts`. NumPy arrays give NumPy arrays, and need float64 enabled."""
-    xp, shape, dtype = namespace(params, starts, course), starts.shape[:-1], starts.dtype
+    xp, shape, dtype = namespace(params, starts, schedule), starts.shape[:-1], starts.dtype
     count, states = math.prod(shape), starts.shape[-1]
 
     def by_lane(values: Any, *trailing: int, kind: Any = dtype) -> Any:
@@ -78,17 +79,19 @@ def march(
     lanes = Lanes(
         by_lane(params, params.shape[-1]),
         by_lane(solver.widths, solver.widths.shape[-1]),
-        by_lane(course.times, course.times.shape[-1]),
-        by_lane(course.span, 2, kind=np.int32),
-        by_lane(course.fresh, kind=bool),
+        by_lane(schedule.times, schedule.times.shape[-1]),
+        by_lane(schedule.span, 2, kind=np.int32),
+        by_lane(schedule.fresh, kind=bool),
         xp.maximum(by_lane(solver.tolerance), 30 * float(np.finfo(dtype).eps)),
     )
     seeds = np.eye(states + params.shape[-1], states, dtype=dtype)[..., None]
     bundle = [by_lane(starts, states)[None], xp.broadcast_to(seeds, (*seeds.shape[:2], count))]
-    sizes, fuel = by_lane(solver.sizes, states), by_lane(solver.fuel)
-    position = Position(xp.concatenate(bundle), sizes, xp.zeros_like(sizes), by_lane(np.inf), fuel)
+    sizes, step_budget = by_lane(solver.sizes, states), by_lane(solver.step_budget)
+    position = Position(
+        xp.concatenate(bundle), sizes, xp.zeros_like(sizes), by_lane(np.inf), step_budget
+    )
     run = _in_groups if xp is np else _traced
-    position, knots = run(model, solver.stiff, lanes, position, xp.asarray(course.pieces, dtype))
+    position, knots = run(model, solver.stiff, lanes, position, xp.asarray(schedule.pieces, dtype))
 
     def by_row(values: Any, *axes: int) -> Any:
         values = values.transpose(*axes)
@@ -102,7 +105,7 @@ def march(
         values[..., states:, :],
         by_row(position.bundle, 2, 0, 1),
         error.reshape(shape),
-        (fuel - position.fuel).reshape(shape),
+        (step_budget - position.step_budget).reshape(shape),
     )
 
 

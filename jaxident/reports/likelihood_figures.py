@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxident.likelihood import Landscape
+    from jaxident.fitting.landscape import Landscape
 
 # Names come from users, so they are never read as mathematics.
 _TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}

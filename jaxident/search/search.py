@@ -12,15 +12,15 @@ import jax
 import numpy as np
 
 from jaxident.errors import InputError
-from jaxident.estimators.shooting.covariance import covariance, information, listed
-from jaxident.estimators.shooting.gauss_newton import select
-from jaxident.estimators.shooting.solve import Optimum, Start, settle
-from jaxident.estimators.shooting.task import Task
 from jaxident.model import Status
 from jaxident.progress import progress
-from jaxident.search.race import DISTINCT, LANES, Course, Finishers, race
+from jaxident.search.race import DISTINCT, LANES, Candidates, Strategy, race
 from jaxident.search.short_form import ShortForm
 from jaxident.search.starts import Starts, Values
+from jaxident.shooting.covariance import covariance, information, listed
+from jaxident.shooting.gauss_newton import select
+from jaxident.shooting.solve import Optimum, Start, settle
+from jaxident.shooting.task import Task
 
 BUDGET = 1280  # starts, unless the user says otherwise
 # The solver's work grows as states * (states + parameters), and its results hold
@@ -32,14 +32,14 @@ _TIE, _SAME, AS_GOOD = 0.05, 0.5, 2.0
 _CONTENDERS, _WITHIN = 4, 8.0  # how many go on to all the data, and from how far behind
 _SAME_BASIN = 2  # standard errors
 _AGREEING = 3  # independent starts
-_TRIALS = 4  # races: each course, and the first again with the stiff stepper
+_TRIALS = 4  # races: each strategy, and the first again with the stiff stepper
 _MOST_UNEXPLAINED = 0.5  # of an output's variance
 _OSCILLATING = 8  # standard deviations travelled: about a period and a half
 _POOR = 4  # times the mean square residual of the better records
 
 
 class Kind(NamedTuple):
-    course: Course
+    strategy: Strategy
     stiff: bool
 
 
@@ -70,13 +70,13 @@ def search(task: Task) -> Found:
     short = ShortForm.of(task)
     races = _Races(short.starts)
     races.run(task.refinement.budget or BUDGET)
-    finishers = jax.tree.map(lambda *parts: np.concatenate(parts), *races.results)
+    candidates = jax.tree.map(lambda *parts: np.concatenate(parts), *races.results)
     with progress("refining"):
         optima: list[Optimum] = []
-        for lane in _contenders(short.starts, finishers):
-            finisher = select(finishers, lane)
-            if not any(_holds(optimum, finisher.values) for optimum in optima):
-                optima.append(short.carry(finisher))
+        for lane in _contenders(short.starts, candidates):
+            candidate = select(candidates, lane)
+            if not any(_holds(optimum, candidate.values) for optimum in optima):
+                optima.append(short.carry(candidate))
     # The order of the contenders settles a tie.
     tie = min(each.loss for each in optima) + _TIE
     optima.sort(key=lambda each: (max(each.loss, tie), each.status != Status.OK))
@@ -89,17 +89,17 @@ class _Races:
     """Stop once several independent starts agree, and variations of their fit find no better.
 
     If that fit leaves white residuals, nothing much better can exist. Otherwise it must also have
-    stood through each course and the stiff stepper. Agreement on a fit that misses most of some
+    stood through each strategy and the stiff stepper. Agreement on a fit that misses most of some
     output is no evidence at all: giving up on an output is the easiest optimum to find.
     """
 
     starts: Starts
-    results: list[Finishers] = field(default_factory=list)
+    results: list[Candidates] = field(default_factory=list)
     independent: list[float] = field(default_factory=list)
     standing: int = 0
 
     @property
-    def leader(self) -> Finishers:
+    def leader(self) -> Candidates:
         return select(min(self.results, key=lambda each: each.loss[0]), 0)
 
     @property
@@ -118,12 +118,12 @@ class _Races:
 
     @property
     def kinds(self) -> list[Kind]:
-        """Each course, the likeliest first, and then each with the stiff stepper."""
-        order: list[Course] = ["whole", "segments", "growing"]
+        """Each strategy, the likeliest first, and then each with the stiff stepper."""
+        order: list[Strategy] = ["whole", "segments", "growing"]
         if self.starts.travel > _OSCILLATING:
             seen = len(self.starts.views) == len(self.starts.task.model.variables)
             order = ["segments", "growing", "whole"] if seen else ["growing", "segments", "whole"]
-        return [Kind(course, stiff) for stiff in (False, True) for course in order]
+        return [Kind(strategy, stiff) for stiff in (False, True) for strategy in order]
 
     def run(self, budget: int) -> None:
         starts, random, kinds = self.starts, np.random.default_rng(0), itertools.cycle(self.kinds)
@@ -135,7 +135,7 @@ class _Races:
                 if certain and varied:
                     return
                 if not varied and lowest < np.inf and (certain or self.standing >= _TRIALS):
-                    kind = winner._replace(course="whole" if self.leader.unbroken else "segments")
+                    kind = winner._replace(strategy="whole" if self.leader.unbroken else "segments")
                     found = race(
                         starts, *starts.variations(random, self.leader.values, LANES), *kind
                     )
@@ -153,20 +153,20 @@ class _Races:
                 # The kind that leads runs every other race, until enough starts agree with it.
                 proven = len(self.results) > 1 and self.agreed < _AGREEING
                 again = winner if proven and (again is None or self.fits) else None
-                if found.starved[0] and found.loss[0] == lowest and self.fits:
+                if found.exhausted[0] and found.loss[0] == lowest and self.fits:
                     again = kind._replace(stiff=True)
 
 
-def _contenders(starts: Starts, finishers: Finishers) -> list[int]:
-    """Distinct finishers near the best. Of equals, the guessed, positive and plain come first."""
+def _contenders(starts: Starts, candidates: Candidates) -> list[int]:
+    """Distinct candidates near the best. Of equals, the guessed, positive and plain come first."""
     states = len(starts.task.model.states)
-    params, guess = finishers.values[..., states:], starts.task.table.guess[:, states:]
+    params, guess = candidates.values[..., states:], starts.task.table.guess[:, states:]
     typical = np.median(starts.draw(np.random.default_rng(0), LANES)[1][..., states:], axis=0)
     places, guessed = np.arcsinh(10 * params / typical), ~np.isnan(guess)
     wanted = np.arcsinh(10 * np.where(guessed, guess, typical) / typical)
     strangeness = np.abs(places - wanted) * (1 + 9 * guessed) + 100 * ((params < 0) & ~guessed)
     with np.errstate(invalid="ignore"):
-        behind = np.nan_to_num(finishers.loss - finishers.loss.min())
+        behind = np.nan_to_num(candidates.loss - candidates.loss.min())
     chosen: list[int] = []
     for lane in np.lexsort((strangeness.sum(axis=(1, 2)), np.maximum(behind, _TIE))).tolist():
         new = all(np.abs(places[lane] - places[other]).max() > DISTINCT for other in chosen)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool
 
-from jaxident.estimators.shooting.rows import pooled
-from jaxident.estimators.shooting.solve import Optimum, Start, settle
-from jaxident.estimators.shooting.task import Task
 from jaxident.model import Status
-from jaxident.search.race import Finishers
+from jaxident.search.race import Candidates
 from jaxident.search.starts import Starts
+from jaxident.shooting.rows import pooled
+from jaxident.shooting.solve import Optimum, Start, settle
+from jaxident.shooting.task import Task
 
 _NODES = 4  # of a pooled cell
 _FEWEST_ROWS, _MOST_ROWS = 64, 400
@@ -45,9 +45,9 @@ class ShortForm:
         rows = pooled(part.rows, size, _NODES) if size > _NODES + 1 else part.rows
         return ShortForm(task, kept, Starts(part, rows))
 
-    def carry(self, finisher: Finishers) -> Optimum:
-        """One finisher's optimum on every sample, by way of ever longer stretches."""
-        task, (values, trajectory, scales) = self.task, self._extended(finisher)
+    def carry(self, candidate: Candidates) -> Optimum:
+        """One candidate's optimum on every sample, by way of ever longer stretches."""
+        task, (values, trajectory, scales) = self.task, self._extended(candidate)
         number = task.samples.number
         length = number[self.kept].max() + 1
         while trajectory is not None and (length := _GROWTH * length) < number.max() / 2:
@@ -57,10 +57,10 @@ class ShortForm:
                 values, trajectory[part] = found.point.values, found.states
         # Single shooting is the surer in a curved valley, if it can follow the record at all.
         whole = number[self.kept].max() == number.max() < _MOST_FOR_SINGLE
-        single_first = bool(whole and finisher.unbroken)
+        single_first = bool(whole and candidate.unbroken)
         return settle(task, Start(values, trajectory, scales), single_first=single_first)
 
-    def _extended(self, finisher: Finishers) -> Start:
+    def _extended(self, candidate: Candidates) -> Start:
         """A record that did not race takes the others' values, and what its data show."""
         task, rows, states = self.task, self.starts.rows, len(self.task.model.states)
         times, raced = task.samples.times, self.kept[task.samples.firsts]
@@ -68,15 +68,15 @@ class ShortForm:
         samples = np.split(np.flatnonzero(self.kept), self.starts.task.samples.firsts[1:])
         knots = np.split(np.arange(len(rows.times)), np.flatnonzero(rows.starts)[1:])
         for own, at in zip(samples, knots, strict=True):
-            for column, curve in zip(trajectory.T, finisher.states[at].T, strict=True):
+            for column, curve in zip(trajectory.T, candidate.states[at].T, strict=True):
                 column[own] = np.interp(times[own], rows.times[at], curve)
-        values = np.tile(np.median(finisher.values, axis=0), (len(raced), 1))
-        scales = np.tile(np.median(finisher.scales, axis=0), (len(raced), 1))
+        values = np.tile(np.median(candidate.values, axis=0), (len(raced), 1))
+        scales = np.tile(np.median(candidate.scales, axis=0), (len(raced), 1))
         if not raced.all():
             every = Starts(task, task.rows)
             shown = every.as_states(every.opening, values[None])[0]
             values[:, :states] = np.where(np.isnan(shown), values[:, :states], shown)
-        values[raced], scales[raced] = finisher.values, finisher.scales
+        values[raced], scales[raced] = candidate.values, candidate.scales
         return Start(values, trajectory, scales)
 
 

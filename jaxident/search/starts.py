@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxident.estimators.shooting.nodes import design_smoother
-from jaxident.estimators.shooting.rows import Rows
-from jaxident.estimators.shooting.task import Task
 from jaxident.language.calculus import depends_on, split
 from jaxident.language.expression import ZERO, Expression, Name, evaluate_all
 from jaxident.search.magnitudes import FAINTEST, Balances, Evidence
+from jaxident.shooting.nodes import design_smoother
+from jaxident.shooting.rows import Rows
+from jaxident.shooting.task import Task
 
 Values = Float[np.ndarray, "lanes records unknowns"]
 

@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from jaxident.errors import FitError
 from jaxident.integrate import accuracy
-from jaxident.integrate.march import Course, Path, Solver, march
+from jaxident.integrate.march import Path, Schedule, Solver, march
 from jaxident.language.equations import Signal
 from jaxident.language.expression import TIME, Call, substitute, to_text, walk
 from jaxident.model import Model
@@ -37,7 +37,7 @@ _ARRIVED = 100
 # A step with more error than this share of a state's peak has crossed a singularity.
 _BROKEN = 1e-3
 # The lane ahead crosses many segments, so it has at least this many steps.
-_FUEL_AHEAD = 6e4
+_STEPS_AHEAD = 6e4
 _JUMPS = {"sign", "select_n", "cond", "floor", "ceil", "round", "rem", "atan2"}
 _JUMPS |= {"lt", "gt", "le", "ge"}
 
@@ -110,8 +110,10 @@ class Run:
         rows, path = block
         self._steps = max(self._steps, path.steps.max())
         finite = np.isfinite(path.states).all(axis=1)
-        bad = ~finite.all(axis=1) | ~(path.error < _BROKEN) | (path.steps >= self.solver.fuel)
-        if bad.any() or self._steps >= self.solver.fuel:
+        bad = (
+            ~finite.all(axis=1) | ~(path.error < _BROKEN) | (path.steps >= self.solver.step_budget)
+        )
+        if bad.any() or self._steps >= self.solver.step_budget:
             segment = bad.argmax() if bad.any() else -1
             last = min(rows[segment, 0] + finite[segment].sum() - 1, len(self.times) - 1)
             self.failure = FitError(
@@ -137,18 +139,22 @@ class Run:
         if len(firsts) == 1:
             return start[None]
         knots = np.where(firsts == 0, 0, self.times[firsts - 1])[None]
-        solver = dataclasses.replace(self.solver, fuel=max(self.solver.fuel, _FUEL_AHEAD))
+        solver = dataclasses.replace(
+            self.solver, step_budget=max(self.solver.step_budget, _STEPS_AHEAD)
+        )
         params = np.array([self.system.params])
         path = self._march(solver, knots, firsts[:1] == 0, params, start[None])
-        if np.isfinite(path.states).all() or path.steps[0] >= solver.fuel:
-            self._steps = max(self._steps, path.steps[0] / solver.fuel * self.solver.fuel)
+        if np.isfinite(path.states).all() or path.steps[0] >= solver.step_budget:
+            self._steps = max(
+                self._steps, path.steps[0] / solver.step_budget * self.solver.step_budget
+            )
         return np.vstack([start, path.states[0].T])
 
     def _march(self, solver: Solver, knots: Table, fresh: Any, params: Any, starts: Any) -> Path:
-        course = Course(knots, fresh, np.zeros((1, 2), np.int32), np.zeros((1, 2)))
+        schedule = Schedule(knots, fresh, np.zeros((1, 2), np.int32), np.zeros((1, 2)))
         solver = dataclasses.replace(solver, sizes=np.maximum(solver.sizes, self.peaks))
         with float64_on_cpu():
-            return march(self.model, solver, course, params, starts)
+            return march(self.model, solver, schedule, params, starts)
 
 
 @np.errstate(all="ignore")

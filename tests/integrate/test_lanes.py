@@ -7,13 +7,13 @@ import pytest
 import jaxident as ji
 from jaxident.integrate.accuracy import calibrate
 from jaxident.integrate.forcing import tabulate
-from jaxident.integrate.march import Course, Solver, march
+from jaxident.integrate.march import Schedule, Solver, march
 
 
-def course(times, inputs=None, kind="hold"):
+def schedule(times, inputs=None, kind="hold"):
     inputs = np.zeros((len(times), 0)) if inputs is None else inputs[:, None]
     forcing = tabulate(times, inputs, np.arange(len(times)) == 0, kind)
-    return Course(times[None], np.array([True]), forcing.spans, forcing.pieces)
+    return Schedule(times[None], np.array([True]), forcing.spans, forcing.pieces)
 
 
 def solver(model, tolerance=1e-10, stiff=False):
@@ -27,7 +27,7 @@ def test_steppers_and_their_sensitivities_have_their_order(stiff, order):
     def errors(step):
         t = np.array([0.3, 0.3 + step])
         found = march(
-            model, solver(model, 1e9, stiff), course(t), np.ones((1, 1)), np.full((1, 1), 0.6)
+            model, solver(model, 1e9, stiff), schedule(t), np.ones((1, 1)), np.full((1, 1), 0.6)
         )
         x = 1 / (1 / 0.6 - (gain := np.diff(np.sin(t))[0]))
         return np.abs(found.outputs[0, :, 0, 0] - [x, (x / 0.6) ** 2, gain * x**2])
@@ -38,7 +38,7 @@ def test_steppers_and_their_sensitivities_have_their_order(stiff, order):
 def test_a_held_and_delayed_input_has_the_exact_response_and_slope():
     model, t = ji.Model.parse("x' = -x + u(t - L)"), np.linspace(0, 6, 301)
     for delay in (0.513, 0.5):  # the second puts every step on a sample
-        inputs = course(t, 1.0 * (np.arange(301) >= 100))
+        inputs = schedule(t, 1.0 * (np.arange(301) >= 100))
         found = march(model, solver(model), inputs, np.array([[delay]]), np.zeros((1, 1)))
         since = t[1:] - 2 - delay
         np.testing.assert_allclose(
@@ -53,14 +53,14 @@ def test_a_held_and_delayed_input_has_the_exact_response_and_slope():
 )
 def test_a_pulse_that_the_samples_resolve_is_not_stepped_over(forcing):
     model, t = ji.Model.parse(f"x' = a*{forcing}"), np.linspace(0, 10, 307)
-    run = lambda solver: march(model, solver, course(t), np.full((1, 1), 2.0), np.zeros((1, 1)))  # noqa: E731
+    run = lambda solver: march(model, solver, schedule(t), np.full((1, 1), 2.0), np.zeros((1, 1)))  # noqa: E731
     assert calibrate(model, run, 1e-9)[1].outputs[0, 0, 0, -1] == pytest.approx(2, rel=1e-6)
 
 
 def test_a_stiff_system_gets_the_stiff_stepper_and_a_long_one_does_not():
     model, t = ji.Model.parse("x' = a*(cos(t) - x)"), np.linspace(0, 5, 50)
     for rate in (1.0, 1e7):
-        run = lambda s, rate=rate: march(model, s, course(t), np.array([[rate]]), np.ones((1, 1)))  # noqa: E731
+        run = lambda s, rate=rate: march(model, s, schedule(t), np.array([[rate]]), np.ones((1, 1)))  # noqa: E731
         chosen, path = calibrate(model, run)
         exact = (rate**2 * np.cos(t) + rate * np.sin(t) + np.exp(-rate * t)) / (1 + rate**2)
         assert chosen.stiff == (rate > 1)
@@ -73,7 +73,7 @@ def test_a_traced_batch_with_inputs_of_its_own_equals_the_host():
 
     def run(u, delay):
         return march(
-            model, solver(model), course(t, u, "cubic"), delay[None, None], np.ones((1, 1))
+            model, solver(model), schedule(t, u, "cubic"), delay[None, None], np.ones((1, 1))
         ).outputs
 
     expected = [run(u, delay) for u, delay in zip(inputs, delays, strict=True)]
@@ -86,6 +86,6 @@ def test_a_traced_batch_with_inputs_of_its_own_equals_the_host():
 )
 def test_a_pulse_between_samples_is_not_stepped_over(pulse, stiff):
     model, t = ji.Model.parse(f"x' = -x + b*{pulse}"), np.arange(5.0)
-    found = march(model, solver(model, stiff=stiff), course(t), np.ones((1, 1)), np.zeros((1, 1)))
+    found = march(model, solver(model, stiff=stiff), schedule(t), np.ones((1, 1)), np.zeros((1, 1)))
     exact = np.expm1(0.001) * np.exp(2.3 - t[1:]) * (t[1:] > 2.3)
     np.testing.assert_allclose(found.outputs[0, [0, 2], 0], [exact, exact], rtol=1e-6)

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
+from jaxident.discovery.method import Discover
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator, PlugIn
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
-from jaxident.search.terms.method import Discover
 from jaxident.simulation import Noise
 from jaxident.studies.execution.scenario import Scenario, blank_truth, true_trajectories
 from jaxident.studies.kernels import AnyMethod, Kernel, plug_in_grid

@@ -178,7 +178,7 @@ class Scenario:
             return method.kind
         settings = dict(method.settings)
         if method.first is not None:
-            from jaxident.likelihood import Refined  # loads optax
+            from jaxident.fitting.refined import Refined
 
             if settings.pop("start_known", False):
                 if settings.keys() & {"start", "start_time"}:

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxident.discovery.method import Discover, expand
 from jaxident.estimators import Estimator
 from jaxident.model import Estimate, Model
-from jaxident.search.terms.method import Discover, expand
 from jaxident.simulation import System
 from jaxident.studies.kernels.base import NOT_OFFERED, Trials
 from jaxident.studies.kernels.general import AnyMethod

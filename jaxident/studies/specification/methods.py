@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxident.discovery.library import as_texts
+from jaxident.discovery.method import Discover
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import BY_NAME, Estimator, WeakForm
 from jaxident.filters.checks import whole_number
@@ -17,8 +19,6 @@ from jaxident.language.formula import Formula
 from jaxident.model import Model
 from jaxident.model.interpolation import check_interpolation
 from jaxident.numerics.checks import is_number
-from jaxident.search.terms.library import as_texts
-from jaxident.search.terms.method import Discover
 
 MethodTable = str | Estimator | Mapping[str, Any]
 
@@ -125,7 +125,7 @@ def _named_class(name: Any) -> type:
     if isinstance(name, str) and name == Discover.name:
         return Discover
     if isinstance(name, str) and name == REFINED:
-        from jaxident.likelihood import Refinement  # loads optax
+        from jaxident.shooting.settings import Refinement
 
         return Refinement
     raise unknown_name("method", name, [*BY_NAME, REFINED, Discover.name])

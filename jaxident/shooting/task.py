@@ -1,0 +1,168 @@
+"""What is to be fitted, on the host, and its `Problem` for a choice of rows and segments."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxident.errors import InputError
+from jaxident.integrate.accuracy import rough_solver
+from jaxident.integrate.forcing import Forcing, tabulate
+from jaxident.model import Model
+from jaxident.model.parameters import ParameterTable
+from jaxident.model.samples import Samples
+from jaxident.shooting.gauss_newton import Proposer, Settings
+from jaxident.shooting.problem import Problem
+from jaxident.shooting.rows import Rows, as_rows
+from jaxident.shooting.segments import cut
+from jaxident.shooting.settings import Refinement
+
+# Iterations of single and of multiple shooting, whose stages each take a few.
+_ITERATIONS = 100, 300
+# A state that hardly varies is judged by this share of its size.
+_LEVEL_SHARE = 0.03
+# Below this share of its overall size, a state's gaps would be the solver's own error.
+_LEAST_SHARE = 1e-4
+
+
+@dataclass(frozen=True)
+class Task:
+    model: Model
+    samples: Samples
+    refinement: Refinement
+    table: ParameterTable
+
+    @staticmethod
+    def of(model: Model, samples: Samples, refinement: Refinement) -> "Task":
+        """With every parameter shared."""
+        labels = [str(number) for number in range(1, len(samples.firsts) + 1)]
+        return Task(model, samples, refinement, refinement.table(model, labels))
+
+    def __post_init__(self) -> None:
+        if (self.origins > self.samples.times[self.samples.firsts]).any():
+            what = (
+                "start_time is"
+                if self.model.start_time is None
+                else "The initial conditions are at"
+            )
+            raise InputError(
+                f"{what} {self.origins[0]:g}, after the first sample at "
+                f"{self.samples.times.min():g}. Drop the earlier samples, or shift the times."
+            )
+        for name, values in zip(self.model.outputs, self.samples.outputs.T, strict=True):
+            if self.logarithmic and (values <= 0).any():
+                at = int(np.argmax(values <= 0))
+                raise InputError(
+                    f"The log-normal likelihood needs positive data, but {name} is {values[at]:g} "
+                    f"at sample {at + 1}. Mark such samples missing, or choose another likelihood."
+                )
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.refinement.likelihood == "log-normal"
+
+    @cached_property
+    def origins(self) -> Float[np.ndarray, " records"]:
+        """When each record's start applies."""
+        given = (
+            self.refinement.start_time if self.model.start_time is None else self.model.start_time
+        )
+        firsts = self.samples.times[self.samples.firsts]
+        return firsts if given is None else np.full(len(firsts), given)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def rows(self) -> Rows:
+        samples = self.samples
+        return as_rows(
+            samples.times, samples.starts, samples.outputs, samples.sigma, self.logarithmic
+        )
+
+    @cached_property
+    def forcing(self) -> Forcing:
+        own = self.samples.merged if self.model.inputs else self.samples
+        return tabulate(own.times, own.inputs, own.starts, self.refinement.interpolation)
+
+    @cached_property
+    def single(self) -> Problem:
+        """Single shooting on every sample, with a rough solver."""
+        rows, sigma = self.rows, self.samples.sigma
+        squares, counts = rows.weights**2, np.maximum(rows.counts, 1)
+        means = (squares * rows.values).sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
+        peaks = np.sqrt((squares * rows.values**2).sum(axis=0) / counts) + self.logarithmic
+        spreads = (squares * (rows.values - means) ** 2).sum(axis=0) / counts
+        return Problem(
+            self.model,
+            self.table,
+            cut(rows.starts),
+            rows,
+            self.forcing,
+            self.origins,
+            known=np.zeros(len(peaks), bool) if sigma is None else ~np.isnan(sigma).all(axis=0),
+            spreads=np.where(spreads > 0, spreads, np.where(peaks > 0, peaks**2, 1)),
+            peaks=peaks,
+            solver=rough_solver(self.model),
+            gap_weights=np.ones((1, len(self.model.states))),
+            least=np.nanmin(self.samples.outputs, axis=0) if self.logarithmic else None,
+            degrees=self.refinement.degrees_of_freedom
+            if self.refinement.likelihood == "student-t"
+            else None,
+        )
+
+    def problem(self, length: int | None = None, rows: Rows | None = None) -> Problem:
+        """On other `rows`, in segments of at most `length`."""
+        rows = self.rows if rows is None else rows
+        return self.single.replace(rows=rows, segments=cut(rows.starts, length))
+
+    def settings(self, problem: Problem, scales: np.ndarray | None = None) -> Settings:
+        refinement, propose = self.refinement, proposer(self.refinement)
+        iterations = refinement.max_iterations or _ITERATIONS[problem.segments.chained]
+        return Settings(
+            np.int32(iterations), np.float64(refinement.tolerance), scales, propose=propose
+        )
+
+    def part(self, rows: Bool[np.ndarray, " samples"]) -> "Task":
+        """The same task on some samples. A record that keeps any must keep its first."""
+        records = rows[self.samples.firsts]
+        table = jax.tree.map(lambda column: column[records], self.table)
+        return dataclasses.replace(self, samples=self.samples.take(rows), table=table)
+
+
+def proposer(refinement: Refinement) -> Proposer | None:
+    """The steps of the optimiser that was asked for, or `None` for Gauss–Newton's own."""
+    if (optimiser := refinement.transformation) is None:
+        return None
+    from jaxident.shooting.optax_steps import OptaxSteps  # loads optax
+
+    return OptaxSteps(optimiser)
+
+
+@np.errstate(all="ignore")
+def weighing_gaps(
+    problem: Problem,
+    states: Float[np.ndarray, "*batch segments states knots"],
+    *,
+    locally: bool = False,
+) -> Problem:
+    """A gap in a state weighs as it would if every sample of a segment saw it.
+
+    `locally` judges it by the state's size nearby, where that is smaller: a gap that the noise
+    would hide may still be much of a state that grows later.
+    """
+    states = np.where(np.isfinite(states), states, 0)
+    sizes = np.abs(states).max(axis=-1)
+    if problem.least is None:  # otherwise the noise, and so a gap, is relative to the state
+        spread = states.std(axis=(-3, -1))[..., None, :]
+        overall = spread + _LEVEL_SHARE * sizes.max(axis=-2, keepdims=True)
+        if locally:
+            nearby = np.minimum(sizes, np.roll(sizes, 1, axis=-2))
+            sizes = np.clip(nearby, _LEAST_SHARE * overall, overall)
+        else:
+            sizes = overall
+    samples = problem.rows.counts.mean() / len(problem.segments.record)
+    return problem.replace(
+        gap_weights=samples / np.clip(np.where(sizes > 0, sizes, 1), 1e-140, 1e140) ** 2
+    )
