@@ -3,6 +3,7 @@
 import io
 import itertools
 import os
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,14 +12,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxident.files import write_atomically
+from jaxident.numerics.checks import is_number
 from jaxident.studies import StudyResult
+from jaxident.studies.design import factors
 from jaxident.studies.storage.store import FIGURES
-from jaxident.studies.tables import cell_labels
+from jaxident.studies.tables import cell_labels, short_label
 
 if TYPE_CHECKING:
     from jaxident.fitting import Bootstrap
 
-MAX_ROWS, MAX_SERIES = 24, 10
+MAX_ROWS, MAX_SERIES, MAX_COLUMNS = 24, 10, 6
 _RANGE_TRIALS = 2000
 # Names come from users, so they are never read as mathematics.
 _TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -27,12 +30,14 @@ Histogram = tuple[np.ndarray, np.ndarray]
 
 
 def save_study_figures(result: StudyResult, folder: str | os.PathLike[str]) -> list[Path]:
-    """Draw into `folder` the sampling distributions of `result`, and its error against samples."""
-    distribution, rate = FIGURES
+    """Draw into `folder` the sampling distributions of `result`, and how its error varies."""
+    distribution, rate, varied = FIGURES
     figures = enumerate(sampling_distributions(result), 1)
     named = {distribution.format(number): figure for number, figure in figures}
     if result.slopes:
         named[rate] = error_against_samples(result)
+    if len(result.header.cells) > 1:
+        named[varied] = error_and_coverage(result)
     Path(folder).mkdir(parents=True, exist_ok=True)
     for name, figure in named.items():
         figure.savefig(image := io.BytesIO(), format="png", dpi=150)
@@ -42,15 +47,21 @@ def save_study_figures(result: StudyResult, folder: str | os.PathLike[str]) -> l
 
 def sampling_distributions(result: StudyResult) -> list[Figure]:
     """A figure for each parameter, with a row for each cell, or for `MAX_ROWS` spread over them."""
-    cells = result.to_dict()["cells"]
+    header, cells = result.header, result.to_dict()["cells"]
     shown = np.unique(np.linspace(0, len(cells) - 1, MAX_ROWS).round().astype(int))
     histograms, labels = _histograms(result, shown), _labels(cells)
     height = max(0.7, 0.2 * max(label.count("\n") + 1 for label in labels))
     figures = []
-    for column, (name, true) in enumerate(result.header.truth.items()):
+    for column, (name, true) in enumerate(header.truth.items()):
         figure = Figure((9, 1.6 + height * len(shown)), layout="constrained")
         axes = figure.subplots()
-        axes.axvline(true, color="black", linestyle="--", linewidth=1)
+        caption = f"Estimate of {name}, which has no true value"
+        if _shows_errors(result)[column]:
+            true, caption = 0, f"Estimate of {name} less its true value"
+        elif true is not None:
+            caption = f"Estimate of {name} (dashed: the true value, {true:.6g})"
+        if true is not None:
+            axes.axvline(true, color="black", linestyle="--", linewidth=1)
         for row, (counts, edges) in enumerate(each[column] for each in histograms):
             if counts.any():
                 heights = 0.9 * counts / counts.max() - row
@@ -62,7 +73,7 @@ def sampling_distributions(result: StudyResult) -> list[Figure]:
         part = f", {len(shown)} of {len(cells)} cells" if len(shown) < len(cells) else ""
         axes.set_yticks(middles, [labels[number] for number in shown], **_TEXT)
         right.set_ticks(middles, [_accuracy(cells[number], name) for number in shown], **_TEXT)
-        axes.set_xlabel(f"Estimate of {name} (dashed: the true value, {true:.6g})", **_TEXT)
+        axes.set_xlabel(caption, **_TEXT)
         axes.set_title(f"Sampling distribution of {name}, {result.trials:,} trials{part}", **_TEXT)
         figures.append(figure)
     return figures
@@ -119,6 +130,77 @@ def error_against_samples(result: StudyResult) -> Figure:
     return figure
 
 
+def error_and_coverage(result: StudyResult) -> Figure:
+    """RMSE and coverage against what took the most values, with a line for each of the rest."""
+    header, found = result.header, result.statistics
+    rows = factors(header)
+    varied = max(rows[0], key=lambda key: len({str(row[key]) for row in rows}))
+    series: dict[str, list[int]] = {}
+    for number, row in enumerate(rows):
+        others = (
+            _named(k, short_label(v)) for k, v in row.items() if k != varied and v is not None
+        )
+        series.setdefault(", ".join(others), []).append(number)
+    values = [row[varied] for row in rows]
+    numeric = varied not in ("system", "schedule") and all(map(is_number, values))
+    ticks = list(dict.fromkeys(map(str, values)))
+    x = np.array(values if numeric else [ticks.index(str(value)) for value in values], float)
+
+    columns = np.flatnonzero(np.isfinite(found["rmse"]).any(axis=0))[:MAX_COLUMNS].tolist() or [0]
+    shown = ["rmse", *["coverage"] * bool(np.isfinite(found["coverage"]).any())]
+    size = max(7, 3.3 * len(columns)), 1 + 2.6 * len(shown) + 0.2 * min(len(series), MAX_SERIES)
+    figure = Figure(size, layout="constrained")
+    grid = figure.subplots(len(shown), len(columns), sharex=True, squeeze=False)
+    for (row, place), axes in np.ndenumerate(grid):
+        key, column, factor = shown[row], columns[place], 100 if row else 1
+        for number, (label, cells) in enumerate(list(series.items())[:MAX_SERIES]):
+            cells = sorted(cells, key=lambda cell: x[cell])
+            value, error = (factor * found[name][cells, column] for name in (key, f"{key}_error"))
+            style = {"color": f"C{number}", "linestyle": "-" if numeric else "none"}
+            axes.errorbar(x[cells], value, error, marker="o", ms=4, label=label or None, **style)
+            if not row:
+                floor = found["cramer_rao"][cells, column]
+                axes.plot(x[cells], floor, marker="_", ms=14, **style | {"linestyle": "none"})
+        if row:
+            axes.axhline(95, color="black", linestyle="--", linewidth=1)
+        else:
+            axes.set_title(list(header.truth)[column], **_TEXT)
+            axes.set_yscale(
+                _scale(np.append(found["rmse"][:, column], found["cramer_rao"][:, column]))
+            )
+        if numeric:
+            axes.set_xscale(_scale(x))
+        else:
+            texts = [textwrap.fill(short_label(tick), 12) for tick in ticks]
+            axes.set_xticks(range(len(ticks)), texts, **_TEXT)
+            axes.set_xlim(-0.5, len(ticks) - 0.5)
+    for axes, title in zip(grid[:, 0], ("RMSE", "Coverage of 95 % intervals, %"), strict=False):
+        axes.set_ylabel(title)
+    for axes in grid[-1]:
+        axes.set_xlabel(varied[0].upper() + varied[1:], **_TEXT)
+    part = f", the first {MAX_SERIES} of {len(series)} series" * (len(series) > MAX_SERIES)
+    bound = " (dashes: the Cramér–Rao bound)" * bool(np.isfinite(found["cramer_rao"]).any())
+    figure.suptitle(f"Error against {varied}, {result.trials:,} trials{part}{bound}", **_TEXT)
+    if len(series) > 1:
+        entries = grid[0, 0].get_legend_handles_labels()
+        for text in figure.legend(*entries, loc="outside lower center", frameon=False).get_texts():
+            text.set(**_TEXT)
+    return figure
+
+
+def _scale(values: np.ndarray) -> str:
+    values = values[np.isfinite(values)]
+    return "log" if len(values) and 0 < 10 * values.min() < values.max() else "linear"
+
+
+def _shows_errors(result: StudyResult) -> np.ndarray:
+    """For each quantity, whether its truth differs between cells or trials."""
+    truth = result.header.true_values
+    return ~np.isnan(truth).all(axis=0) & (
+        result.header.draws_truth | (truth != truth[:1]).any(axis=0)
+    )
+
+
 def _series(axes: Axes, cells: list[dict], slope: dict[str, Any], label: str, colour: str) -> None:
     samples, mae, error, bound = (
         np.array([cell[key] for cell in cells], float)
@@ -136,10 +218,16 @@ def _series(axes: Axes, cells: list[dict], slope: dict[str, Any], label: str, co
 
 def _histograms(result: StudyResult, shown: np.ndarray) -> list[list[Histogram]]:
     """For each cell shown and each parameter. The early trials set the bins."""
-    chunks = (
-        np.where(c["status"].values[shown, None] == 0, c["estimate"].values[shown], np.nan)
-        for c in result.chunks()
-    )
+    relative = _shows_errors(result)[None, :, None]
+
+    def drawn(chunk: Any) -> np.ndarray:
+        estimates = chunk["estimate"].values[shown]
+        if relative.any():
+            truth = chunk["truth"].broadcast_like(chunk["estimate"]).values[shown]
+            estimates = np.where(relative, estimates - truth, estimates)
+        return np.where(chunk["status"].values[shown, None] == 0, estimates, np.nan)
+
+    chunks = map(drawn, result.chunks())
     early = [next(chunks)]
     while sum(part.shape[-1] for part in early) < _RANGE_TRIALS and (
         (part := next(chunks, None)) is not None

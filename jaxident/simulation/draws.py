@@ -25,6 +25,9 @@ _PARITY = np.uint32(0x1BD11BDA)
 # Taylor coefficients, enough for an error below 1e-11.
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
 _ARTANH = [1 / (2 * k + 1) for k in range(7)]
+# `jax.random.poisson` computes in float32, so its odds are wrong by 1e-7 * mean * log(mean). Those
+# of the normal expansion are wrong by 0.02 / mean. They meet here, at about 1e-4.
+_LARGE_MEAN = 200
 
 
 def threefry(key: Words, first: Words, second: Words) -> tuple[Words, Words]:
@@ -86,6 +89,28 @@ def uniform(key: Key, trials: Array, count: int, dtype: DTypeLike) -> Float[Arra
 def signs(key: Key, trials: Array, count: int, dtype: DTypeLike) -> Float[Array, "trials count"]:
     """Plus or minus one, with equal odds."""
     return _sign(_words(key, trials, count), dtype)
+
+
+def trial_key(key: Key, trial: Array) -> Array:
+    """A key of `jax.random` for one trial."""
+    return jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), trial)
+
+
+def counts(key: Array, means: Array, dispersion: Array | None) -> Array:
+    """Poisson counts or, with a `dispersion`, their gamma mixture: the negative binomial.
+
+    Large counts come from the Cornish–Fisher expansion `mean + z √mean + (z² - 1)/6`, rounded.
+    Float32 and float64 runs use the same random numbers.
+    """
+    mixing, small, large = jax.random.split(key, 3)
+    if dispersion is not None:
+        shape = jnp.broadcast_to(1 / dispersion, means.shape)
+        factors = jax.random.gamma(mixing, shape.astype(jnp.float32), dtype=jnp.float32) / shape
+        means = means * jnp.where(jnp.isfinite(shape), factors, 1)
+    few = means < _LARGE_MEAN
+    exact = jax.random.poisson(small, jnp.where(few, means, 0), dtype=jnp.int32)
+    z = jax.random.normal(large, means.shape, jnp.float32).astype(means.dtype)
+    return jnp.where(few, exact, jnp.round(means + z * jnp.sqrt(means) + (z * z - 1) / 6))
 
 
 def _words(key: Key, trials: Array, count: int, axis: int = 1) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Systems with known parameters: the ground truth of a study."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.integrate.ground_truth import Trajectory, read_signals, simulate
+from jaxident.integrate.plain import is_plain
 from jaxident.language.formula import Formula
 from jaxident.model import Model, as_model
 from jaxident.numerics.checks import Values, in_order, is_number, named_numbers
@@ -26,6 +28,10 @@ class System:
     agree with the model's initial conditions. `inputs` gives each input as a formula of `t`, such
     as `{"u": "cos(1.2*t)"}`. `measured` names the states or observations that are sampled, by
     default the model's outputs. `stiff` selects an implicit solver.
+
+    In a study, each trial multiplies a parameter in `spread` by its own log-normal factor, whose
+    logarithm has that standard deviation. The rate of a state in `process_noise` gains that
+    multiple of white noise, afresh in each trial. `solve` leaves both out.
     """
 
     model: Model
@@ -34,6 +40,9 @@ class System:
     duration: float
     inputs: tuple[Formula, ...]
     stiff: bool
+    # One entry for each parameter, and for each state; or none.
+    spread: tuple[float, ...]
+    process_noise: tuple[float, ...]
 
     def __init__(
         self,
@@ -45,19 +54,26 @@ class System:
         inputs: Mapping[str, str] | None = None,
         measured: str | Sequence[str] | None = None,
         stiff: bool = False,
+        spread: Mapping[str, float] | None = None,
+        process_noise: Mapping[str, float] | None = None,
     ) -> None:
         model = as_model(model).measuring(measured)
-        if not is_number(duration) or duration <= 0:
-            raise InputError(f"duration must be a positive number, not {duration!r}.")
         formulas = in_order("input", inputs or {}, model.inputs)
         vars(self).update(
             model=model,
             params=named_numbers("parameter", params, model.parameters),
             start=named_numbers("start value", start, model.states),
-            duration=float(duration),
+            duration=_duration(duration),
             inputs=tuple(Formula.parse(text, ["t"]) for text in formulas),
             stiff=bool(stiff),
+            spread=_levels("spread", spread, "parameter", model.parameters),
+            process_noise=_levels("process_noise", process_noise, "state", model.states),
         )
+        if self.process_noise and not is_plain(model):
+            raise InputError(
+                "process_noise needs a model of plain rates and observations, with no jump, steady "
+                "start, change() or table. Remove one or the other."
+            )
         if model.given_states:
             _check_start(self)
 
@@ -74,9 +90,7 @@ class System:
 
     def input_at(self, t: ArrayLike) -> Float[Array, "*times inputs"]:
         """The inputs at `t`: one time, or an array of times."""
-        t = jnp.asarray(t)
-        columns = [jnp.broadcast_to(formula({"t": t}), t.shape) for formula in self.inputs]
-        return jnp.stack(columns, -1).astype(t.dtype) if columns else t[..., None][..., :0]
+        return formulas_at(self.inputs, t)
 
     def solve(self, times: Float[ArrayLike, " samples"]) -> Trajectory:
         """The true trajectory, in the dtype of `times`."""
@@ -86,22 +100,68 @@ class System:
         )
 
 
+def formulas_at(formulas: Sequence[Formula], t: ArrayLike) -> Float[Array, "*times formulas"]:
+    t = jnp.asarray(t)
+    columns = [jnp.broadcast_to(formula({"t": t}), t.shape) for formula in formulas]
+    return jnp.stack(columns, -1).astype(t.dtype) if columns else t[..., None][..., :0]
+
+
+def with_values(system: System, params: Values, duration: float) -> System:
+    """The system with other `params` and `duration`. Its start follows the initial conditions."""
+    changed, names = copy.copy(system), system.model.parameters
+    vars(changed).update(
+        params=named_numbers("parameter", params, names), duration=_duration(duration)
+    )
+    if system.model.given_states:
+        vars(changed)["start"] = named_numbers("start value", _given(changed), system.model.states)
+    return changed
+
+
 def signals_at(system: System, params: ArrayLike, t: ArrayLike) -> Float[Array, " signals"]:
     """What the model reads of the system's inputs at one time."""
     return read_signals(system.model, params, system.input_at, t, 0.0)
 
 
-def _check_start(system: System) -> None:
+def _duration(duration: float) -> float:
+    if not is_number(duration) or duration <= 0:
+        raise InputError(f"duration must be a positive number, not {duration!r}.")
+    return float(duration)
+
+
+def _levels(
+    option: str, given: Mapping[str, float] | None, kind: str, names: Sequence[str]
+) -> tuple[float, ...]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"{option} maps a {kind}'s name to a standard deviation, not {given!r}.")
+    for name, level in (given or {}).items():
+        if name not in names:
+            raise unknown_name(f"{kind} in {option}:", name, names)
+        if not is_number(level) or level < 0:
+            raise InputError(
+                f"The {option} of {name} must be a finite number that is not negative, not "
+                f"{level!r}."
+            )
+    levels = tuple(float((given or {}).get(name, 0)) for name in names)
+    return levels if any(levels) else ()
+
+
+def _given(system: System) -> list[float]:
+    """The start, with the values that the initial conditions give."""
     model, params = system.model, np.array(system.params)
+    with float64_on_cpu():
+        signals = np.asarray(signals_at(system, params, 0.0)) if model.inputs else np.zeros(0)
+        given = model.initial_state(params, np.array(system.start), signals, np.float64(0))
+    return [float(value) for value in given]
+
+
+def _check_start(system: System) -> None:
+    model = system.model
     if model.start_time != 0:
         raise InputError(
             f"The initial conditions are at t = {model.start_time:g}, but a System starts at "
             "t = 0. Count time from them, as in x(0) = 1."
         )
-    with float64_on_cpu():
-        signals = np.asarray(signals_at(system, params, 0.0)) if model.inputs else np.zeros(0)
-        given = model.initial_state(params, np.array(system.start), signals, np.float64(0))
-    for name, listed, value in zip(model.states, system.start, map(float, given), strict=True):
+    for name, listed, value in zip(model.states, system.start, _given(system), strict=True):
         if not np.isclose(listed, value, _ROUNDING, 1e-15 * max(map(abs, system.start))):
             raise InputError(
                 f"start has {name} = {listed:.10g}, but the initial condition gives {name}(0) = "

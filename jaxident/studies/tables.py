@@ -6,13 +6,14 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from jaxident.text import counted, rounded
+from jaxident.text import counted, listing, rounded
 
 Cell = dict[str, Any]
 Columns = dict[str, list[str]]
 
 _WIDTH = 100
 _LABELS = ("method", "noise", "samples", "window", "ridge")
+_NAMED_CELLS = 3
 _SAMPLING = {
     "moments": "block moments drawn directly, exact in distribution",
     "full": "every sample drawn",
@@ -27,7 +28,8 @@ def study_text(study: dict[str, Any], details: bool) -> str:
     lines = [
         f"{counted(study['trials'], 'trial')}, seed {study['seed']}, {study['precision']}; "
         + " or ".join(sampling),
-        "Truth: " + ", ".join(f"{name} = {value:.6g}" for name, value in study["truth"].items()),
+        *_truth(study),
+        *_schedules(study.get("times", [])),
         *_wrapped("; ".join(f"{name} {value}" for name, value in shared.items())),
         "Each ± is one Monte-Carlo standard error.",
     ]
@@ -59,7 +61,7 @@ def study_text(study: dict[str, Any], details: bool) -> str:
         }
         if "proved bound" not in overall:
             del overall["mean |error|"]
-        lines += ["", *_by_parameter(labels, columns, overall)]
+        lines += ["", *_by_parameter(cells, labels, columns, overall)]
         return "\n".join(lines + closing)
     several = len(study["truth"]) > 1
     tables = {
@@ -67,7 +69,9 @@ def study_text(study: dict[str, Any], details: bool) -> str:
         "Relative RMSE, %": each("relative_rmse", 100)
         | ({"(all)": whole("total_relative_rmse", 100)} if several else {}),
         "Bias": each("bias"),
+        "Median error": each("median_bias"),
         "Standard deviation": each("deviation"),
+        "Reported standard error over the standard deviation": each("stderr_ratio"),
         "RMSE over the Cramér–Rao bound": each("cramer_rao_ratio"),
         "Coverage of 95 % intervals, %": each("coverage", 100),
         "All parameters together": overall,
@@ -78,11 +82,55 @@ def study_text(study: dict[str, Any], details: bool) -> str:
     return "\n".join(lines + closing)
 
 
+def cluster_warnings(cells: list[Cell], clusters: list[dict[str, list[dict]]]) -> list[str]:
+    """A sentence for each of the first cells with clusters, on the parameter that has the most."""
+    numbers = [number for number, found in enumerate(clusters) if found]
+    labels, warnings = cell_labels(cells)[1] if numbers else {}, []
+    for number in numbers[:_NAMED_CELLS]:
+        name, found = max(clusters[number].items(), key=lambda pair: len(pair[1]))
+        where = ", ".join(f"{key} {c[number]}" for key, c in labels.items() if c[number] != "-")
+        shares = [
+            f"{100 * each['share']:.3g} % from {each['low']:.3g} to {each['high']:.3g}"
+            for each in sorted(found, key=lambda each: -each["share"])
+        ]
+        warnings.append(
+            f"With {where}, the trials fall into {len(found)} separate clusters, so the RMSE and "
+            f"the bias mislead. By the error of {name}, they are {listing(shares)}. If these are "
+            "different optima, bounds can choose one."
+        )
+    if more := numbers[_NAMED_CELLS:]:
+        warnings.append(f"The trials of {counted(len(more), 'more cell')} fall into clusters too.")
+    return warnings
+
+
+def _truth(study: dict[str, Any]) -> list[str]:
+    """The true values that all cells share. The others label the rows."""
+    values = {k: set(v) if isinstance(v, list) else {v} for k, v in study["truth"].items()}
+    shared = {k: min(v) for k, v in values.items() if len(v) == 1 and None not in v}
+    text = ", ".join(f"{name} = {value:.6g}" for name, value in shared.items())
+    lines = [f"Truth: {text}"] if shared else []
+    if drawn := study.get("drawn"):
+        lines.append(f"Each trial draws its own {listing(drawn)}, and errors are from the draws.")
+    return lines
+
+
+def _schedules(schedules: list[list[float]]) -> list[str]:
+    lines = []
+    for number, times in enumerate(schedules):
+        shown = [f"{time:.4g}" for time in times]
+        shown[12:-2] = ["..."] if len(shown) > 16 else shown[12:-2]
+        lines.append(f"{f'Schedule {number}' if schedules[1:] else 'Times'}: {', '.join(shown)}")
+    return lines
+
+
 def cell_labels(cells: list[Cell]) -> tuple[dict[str, str], Columns]:
     """The labels that all cells share, and columns of those that tell them apart."""
-    rows = [cell["settings"] | {key: cell[key] for key in _LABELS} for cell in cells]
-    keys = dict.fromkeys([*_LABELS, *(key for row in rows for key in row)])
-    columns = {key: [_label(row.get(key)) for row in rows] for key in keys}
+    rows = [
+        cell["settings"] | cell["design"] | {key: cell[key] for key in _LABELS} for cell in cells
+    ]
+    given = [*cells[0]["design"], *_LABELS]
+    keys = dict.fromkeys([*given, *(key for row in rows for key in row)])
+    columns = {key: [short_label(row.get(key)) for row in rows] for key in keys}
     shared = {key: column[0] for key, column in columns.items() if len(set(column)) == 1}
     varying = {key: column for key, column in columns.items() if key not in shared}
     # A setting that only tells one method from another adds nothing to the method's name.
@@ -90,14 +138,14 @@ def cell_labels(cells: list[Cell]) -> tuple[dict[str, str], Columns]:
     varying = {
         key: column
         for key, column in varying.items()
-        if key in _LABELS or len(set(zip(columns["method"], column, strict=True))) > methods
+        if key in given or len(set(zip(columns["method"], column, strict=True))) > methods
     }
     if not varying:
         varying = {"method": [shared.pop("method")] * len(cells)}
     return {key: value for key, value in shared.items() if value != "-"}, varying
 
 
-def _label(value: Any) -> str:
+def short_label(value: Any) -> str:
     text = "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
     return "".join(c if c.isprintable() else "?" for c in text)
 
@@ -111,22 +159,28 @@ def _measured(value: float | None, error: float | None, factor: float = 1) -> st
     return f"{rounded(value, error)} ± {rounded(error, error)}"
 
 
-def _by_parameter(labels: Columns, statistics: dict[str, Columns], overall: Columns) -> list[str]:
+def _by_parameter(
+    cells: list[Cell], labels: Columns, statistics: dict[str, Columns], overall: Columns
+) -> list[str]:
     """A row for each cell and parameter. What holds for the whole cell stands on its first."""
-    names = list(statistics["RMSE"])
+    names = [cell.get("estimated", list(statistics["RMSE"])) for cell in cells]
 
     def first_rows(columns: Columns) -> Columns:
-        blanks = [""] * (len(names) - 1)
         return {
-            key: [t for text in texts for t in (text, *blanks)] for key, texts in columns.items()
+            key: [
+                t
+                for text, own in zip(texts, names, strict=True)
+                for t in (text, *[""] * len(own[1:]))
+            ]
+            for key, texts in columns.items()
         }
 
     values = {
-        title: [text for cell in zip(*columns.values(), strict=True) for text in cell]
+        title: [columns[name][cell] for cell, own in enumerate(names) for name in own]
         for title, columns in statistics.items()
     }
     values = {title: column for title, column in values.items() if set(column) != {"-"}}
-    left = first_rows(labels) | {"parameter": names * len(overall["failed"])}
+    left = first_rows(labels) | {"parameter": [name for own in names for name in own]}
     return [line.rstrip() for line in _table(left, values | first_rows(overall), math.inf)]
 
 
@@ -156,7 +210,7 @@ def _terms(study: dict[str, Any], labels: Columns) -> list[str]:
         for name, true in sorted(study["terms"].items(), key=lambda pair: not pair[1]):
             if true or cell["chosen"][name]:
                 shares = cell["chosen"][name], cell["chosen_error"][name]
-                rows.append((None, _label(name), "yes" if true else "no", *shares))
+                rows.append((None, short_label(name), "yes" if true else "no", *shares))
     left = {k: ["" if row[0] is None else c[row[0]] for row in rows] for k, c in labels.items()}
     right = {
         "term": [row[1] for row in rows],
@@ -172,7 +226,7 @@ def _slopes(study: dict[str, Any], labels: Columns) -> list[str]:
         seen = {key: {column[i] for i in slope["cells"]} - {"-"} for key, column in labels.items()}
         steady = [f"{key} {min(values)}" for key, values in seen.items() if len(values) == 1]
         name = ", ".join(
-            [_label(slope["method"]), *(s for s in steady if not s.startswith("method "))]
+            [short_label(slope["method"]), *(s for s in steady if not s.startswith("method "))]
         )
         lines.append(f"  {name}: {_measured(slope['slope'], slope['slope_error'])}")
         if (proved := slope["proved_slope"]) is not None:

@@ -108,6 +108,8 @@ def first_moment_bound(
         window, stride = checks.windowing(system, samples, window, stride)
     if isinstance(noise, Noise) and callable(noise.law):
         return Guarantee({"noise": levels.UNKNOWN_LAW}, window, ridge)
+    if isinstance(noise, Noise) and noise.law == "log-normal":
+        return Guarantee({"noise": levels.NOT_CENTRED}, window, ridge)
     try:
         deviations = levels.deviations(system, system.times(samples), noise)
         if not np.isfinite(deviations).all():

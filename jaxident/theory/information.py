@@ -1,4 +1,4 @@
-"""Fisher information and the Cramér–Rao bound, for independent Gaussian noise."""
+"""Fisher information and the Cramér–Rao bound, for independent noise."""
 
 from typing import Any, NamedTuple
 
@@ -57,11 +57,13 @@ def cramer_rao(
 ) -> Float[np.ndarray, "parameters parameters"]:
     """The least covariance that an unbiased estimator of the parameters can have.
 
-    `times` count from the start of `system`, and may be uneven. `noise` is a Gaussian `Noise` or
-    the standard deviation: one number, one for each output, or an array `[samples, outputs]` with
-    NaN where a sample is missing. A long chaotic trajectory depends on the solver, so say which one
-    is meant: `along` is its states at `times`. The start of each state without an initial condition
-    is unknown too, unless `start_known`. Raises `FitError` rather than give a doubtful value.
+    `times` count from the start of `system`, and may be uneven. `noise` is a Gaussian,
+    log-normal or counting `Noise`, or the standard deviation of Gaussian noise: one number, one for
+    each output, or an array `[samples, outputs]` with NaN where a sample is missing.
+
+    A long chaotic trajectory depends on the solver, so say which one is meant: `along` is its
+    states at `times`. The start of each state without an initial condition is unknown too, unless
+    `start_known`. Raises `FitError` rather than give a doubtful value.
     """
     system, last = checks.as_system(system), None
     count = len(system.params)

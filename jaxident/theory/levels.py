@@ -19,6 +19,7 @@ UNKNOWN_LAW = (
     "The mean and variance of a noise function are unknown. If it has zero mean and no "
     "correlation, give its standard deviation in place of the Noise."
 )
+NOT_CENTRED = "Log-normal noise has a mean above zero, and the paper's bounds assume none."
 # The largest draw of each bounded law, in deviations.
 _LIMITS = {"uniform": 3**0.5, "atomic": 1.0}
 
@@ -53,7 +54,7 @@ def limits(noise: NoiseLike, deviations: Table) -> Float[np.ndarray, " outputs"]
 def _of_law(system: System, times: Vector, noise: Noise, states: Table | None) -> Table:
     if callable(noise.law):
         raise InputError(UNKNOWN_LAW)
-    if noise.profile is None and noise.level[0] in ("deviation", "variance"):
+    if noise.sampler.adds and noise.profile is None and noise.level[0] in ("deviation", "variance"):
         return noise.scale(system.model, times, np.zeros(0))  # whatever the trajectory
     states = states_at(system, times) if states is None else states
-    return noise.scale(system.model, times, outputs_at(system, states, times))
+    return noise.deviations(system.model, times, outputs_at(system, states, times))

@@ -66,8 +66,12 @@ def _samples(system: System, times: Any, noise: NoiseLike, along: Any) -> _Sampl
     times = checks.numbers("times", times)
     if times.ndim != 1 or not (np.isfinite(times) & (times >= 0)).all() or not times.any():
         raise InputError("times must be a list of finite times since the start at 0, some above 0.")
-    if isinstance(noise, Noise) and noise.law != "gaussian":
-        raise InputError(f"The bound is for Gaussian noise, and this noise is {noise}.")
+    if isinstance(noise, Noise) and not noise.has_information:
+        raise InputError(
+            f"The bound is for Gaussian noise, log-normal noise or counts, and this is {noise}."
+        )
+    if system.process_noise:
+        raise InputError("The bound is for a system without process_noise. Remove it.")
     states = None if along is None else checks.numbers("along", along)
     shape = (len(times), len(system.start))
     if states is not None and (states.shape != shape or not np.isfinite(states).all()):

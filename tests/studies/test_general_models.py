@@ -12,7 +12,6 @@ from scipy.integrate import odeint
 import jaxident as ji
 from jaxident.studies.execution.devices import run_batches, separate
 from jaxident.studies.execution.plan import make_plan
-from jaxident.studies.execution.scenario import Scenario, true_trajectories
 from jaxident.studies.specification.description import specification
 from jaxident.studies.specification.study import methods
 from jaxident.studies.specification.toml_file import parse_study
@@ -31,11 +30,9 @@ def blood_level(params, times):
 
 
 def test_the_source_and_the_bound_are_those_of_the_measured_output():
-    system, params = DOSE.system, np.array(DOSE.system.params)
-    truth = true_trajectories(system, [96], None)[96]
-    scenario = Scenario(system, DOSE.noise[0], truth, 0, None, None)
-    np.testing.assert_allclose(scenario.source.outputs.T, [blood_level(params, truth.times)], 1e-7)
-    assert scenario.pilot.outputs.shape == (96, 1)
+    params, plan = np.array(DOSE.system.params), make_plan(DOSE)
+    truth = plan.kernels[0][0].source
+    np.testing.assert_allclose(truth.outputs.T, [blood_level(params, truth.times)], 1e-7)
     slopes = np.array(
         [
             (blood_level(params + move, truth.times) - blood_level(params - move, truth.times))
@@ -44,7 +41,7 @@ def test_the_source_and_the_bound_are_those_of_the_measured_output():
         ]
     )
     expected = 0.2 * np.sqrt(np.diag(np.linalg.inv(slopes @ slopes.T)))
-    np.testing.assert_allclose(scenario.cramer_rao(ji.Refined()), expected, rtol=1e-4)
+    np.testing.assert_allclose(plan.header.cells[0].cramer_rao, expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("method", ["weak-form", {"name": "weak-form"}, "refined"])

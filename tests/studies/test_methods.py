@@ -11,7 +11,8 @@ import jaxident as ji
 from jaxident.estimators import BY_NAME
 from jaxident.studies.execution.devices import compile_kernel, run_batches, separate
 from jaxident.studies.execution.plan import make_plan
-from jaxident.studies.execution.scenario import Scenario, true_trajectories
+from jaxident.studies.execution.scenario import Scenario
+from jaxident.studies.execution.truth import true_trajectories
 
 RAMP = ji.System("x' = slope", [2.0], [1.0], 1)
 NOISE = ji.Noise(deviation=0.1)
@@ -108,7 +109,7 @@ def test_trials_may_have_gaps_though_the_pilot_has_none(method):
 
     decay, noise = ji.System("x' = -a*x", [1.0], [2.0], 3), ji.Noise(dropping)
     truth = true_trajectories(decay, [400], None)[400]
-    pilots = (Scenario(decay, noise, truth, seed, None, None).pilot for seed in range(20))
+    pilots = (Scenario(decay, noise, truth, seed, None, None, None).pilot for seed in range(20))
     seed = next(i for i, pilot in enumerate(pilots) if np.isfinite(pilot.outputs).all())
     table = {"name": method} | ({"window": 20} if method == "plug-in" else {})
     study = ji.Study(decay, noise=noise, samples=400, methods=table, trials=64, seed=seed)

@@ -172,7 +172,7 @@ def test_files_of_others_are_not_overwritten(small, tmp_path):
 
 def test_a_newer_format_is_refused(stored):
     manifest = json.loads((stored / "study.json").read_text())
-    (stored / "study.json").write_text(json.dumps(manifest | {"format": 2}))
+    (stored / "study.json").write_text(json.dumps(manifest | {"format": 3}))
     with pytest.raises(ji.InputError, match="Upgrade"):
         ji.load_study(stored)
 

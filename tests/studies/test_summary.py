@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxident.studies.kernels import Trials
+from jaxident.studies.leading import Leading
 from jaxident.studies.specification.description import Cell, Header
 from jaxident.studies.summary import Tally, statistics, tally
 
@@ -17,8 +18,11 @@ def summarise(trials, cuts=()):
     cell = Cell("m", 10, "noise", None, None, {}, "full", 0, [0.5, 2.0])
     header = Header({}, {}, dict(zip("ab", TRUTH, strict=True)), [cell] * len(trials.status))
     ends = [0, *sorted(cuts), trials.status.shape[1]]
-    parts = [tally(trials.take(slice(*pair)), TRUTH) for pair in pairwise(ends)]
-    return statistics(header, reduce(Tally.merge, parts))
+    parts, leading = [], Leading()
+    for start, stop in pairwise(ends):
+        parts.append(tally(trials.take(slice(start, stop)), header))
+        leading.add(header, start, trials.take(slice(start, stop)))
+    return statistics(header, reduce(Tally.merge, parts), leading.sorted_errors(header))
 
 
 @given(st.integers(0, 99), st.sets(st.integers(1, 299), max_size=6), st.sampled_from([0, 1e6]))
@@ -33,6 +37,7 @@ def test_merged_chunks_give_the_statistics_of_the_successful_trials(seed, cuts, 
     expected = {
         "failed": 300 - count,
         "bias": errors.mean(axis=1),
+        "median_bias": np.median(errors, axis=1),
         "deviation": errors.std(axis=1, ddof=1),
         "rmse": rmse,
         "rmse_error": (errors**2).std(axis=1, ddof=1) / (2 * rmse * count**0.5),

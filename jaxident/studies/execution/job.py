@@ -18,6 +18,7 @@ from jaxident.studies.execution import precision
 from jaxident.studies.execution.plan import Plan
 from jaxident.studies.execution.schedule import Pool, computed_chunks
 from jaxident.studies.kernels import Trials
+from jaxident.studies.leading import Leading, leading_trials
 from jaxident.studies.result import StudyResult
 from jaxident.studies.specification.description import Header
 from jaxident.studies.storage.store import SUMMARY, Store
@@ -32,7 +33,7 @@ _LEAST_REPEATS, _MOST_REPEATS, _REPEAT_SECONDS = 32, 1024, 10.0
 _ROUNDING = {"float64": 1e-4, "float32": 0.05}
 # These methods iterate to about a hundredth of a standard error, so two releases that reach the
 # same optimum by other steps agree no better.
-_ITERATIVE, _CONVERGENCE = ("weak-form", "refined", "discover"), 0.03
+_ITERATIVE, _CONVERGENCE = ("weak-form", "refined", "discover", "fit"), 0.03
 
 
 @dataclass
@@ -46,14 +47,15 @@ class Job:
     total: Tally | None = None
     done: int = 0
     notes: list[str] = field(default_factory=list)
+    leading: Leading = field(default_factory=Leading)
 
     def read_stored(self) -> None:
         if self.store is None:
             return
         with progress("reading stored trials"):
-            for _, trials in self.store.scan(self.header.specification, self.trials):
-                sums = tally(trials, list(self.header.truth.values()), self.header.terms)
-                self._count(sums, trials.status.shape[1])
+            for start, trials in self.store.scan(self.header.specification, self.trials):
+                self._count(tally(trials, self.header), trials.status.shape[1])
+                self.leading.add(self.header, start, trials)
 
     def compute(self, plan: Plan, open_pool: OpenPool) -> None:
         store = self.store
@@ -62,6 +64,7 @@ class Job:
                 pool = stack.enter_context(open_pool(plan))
             if store is not None and store.files:
                 self._check_repeats(store, plan, pool)
+                self.header = dataclasses.replace(self.header, warnings=plan.header.warnings)
             else:
                 self.header = plan.header
             if plan.precision == "float32" and self.header.cells[0].float32_loss is None:
@@ -77,7 +80,10 @@ class Job:
             self._collect(pool, missing)
 
     def _collect(self, pool: Pool, missing: list[range]) -> None:
-        chunks = computed_chunks(pool, missing, self.store is not None or self.kept is not None)
+        keeps_all = self.store is not None or self.kept is not None
+        chunks = computed_chunks(
+            pool, missing, self.trials if keeps_all else leading_trials(self.header)
+        )
         since = None  # the first chunk also pays for starting up, so the pace counts from its end
         with closing(chunks), progress(self._share_done(), logged=True) as stage:
             for start, stop, trials, sums, _, versions in chunks:
@@ -86,6 +92,8 @@ class Job:
                     self.store.add(header, start, trials)
                 elif trials is not None and self.kept is not None:
                     self.kept[start] = trials
+                if trials is not None:
+                    self.leading.add(self.header, start, trials)
                 self._count(sums, stop - start)
                 text, now = self._share_done(), time.monotonic()
                 since = since or (now, self.done)
@@ -101,7 +109,7 @@ class Job:
         if self.total is None:
             raise InputError("No trial is stored yet. Run the study to resume it.")
         read = partial(self.store.read, self.trials) if self.store else partial(_held, self.kept)
-        return StudyResult(self.done, self.header, self.total, read, self.notes)
+        return StudyResult(self.done, self.header, self.total, self.leading, read, self.notes)
 
     def finish(self) -> StudyResult:
         result = self.result()
@@ -131,17 +139,23 @@ class Job:
         if all(_shapes(again) == _shapes(stored) for again, stored in pairs):
             again, stored = (_joined(each) for each in zip(*pairs, strict=True))
             losses = np.array([cell.float32_loss or 0 for cell in self.header.cells])
-            apart = precision.distance(self.header.truth, again, stored)
+            apart = precision.distance(self.header, again, stored)
             if again.stderr is not None:  # an edit may touch the error bars alone
                 upper = (each._replace(estimate=_upper_ends(each)) for each in (again, stored))
-                apart = np.maximum(apart, precision.distance(self.header.truth, *upper))
+                apart = np.maximum(apart, precision.distance(self.header, *upper))
             iterative = np.array([cell.method in _ITERATIVE for cell in self.header.cells])
             if (apart <= _ROUNDING[plan.precision] + 3 * losses + _CONVERGENCE * iterative).all():
                 return
+        then, now = self.header.versions, plan.header.versions
+        changed = "".join(
+            f" They come from {name} {version}, and this is {now[name]}."
+            for name, version in then.items()
+            if now.get(name, version) != version
+        )
         raise InputError(
             f"The trials in {store.folder} do not come out the same now, so a function, an "
-            "estimator or a library has changed since they were stored. Restore it (study.json "
-            "lists the versions), or choose another folder."
+            f"estimator or a library has changed since they were stored.{changed} Restore what "
+            "has changed, or choose another folder. load_study still opens this one."
         )
 
     @progress("measuring the loss in float32")

@@ -14,8 +14,7 @@ from jaxident.studies.execution.plan import Plan
 from jaxident.studies.execution.schedule import Pool
 from jaxident.studies.execution.worker import Worker
 from jaxident.studies.kernels import Kernel
-from jaxident.studies.specification.study import Study
-from jaxident.theory.checks import as_system
+from jaxident.studies.specification.study import Study, systems
 from jaxident.theory.trajectory import compile_solver
 
 
@@ -54,7 +53,7 @@ def early_compiler(
             share = for_batches(memory) // threads
             for kernel in kernels:
                 compiler.submit(compile_kernel, kernel, study.precision, share, study.trials)
-            compiler.submit(compile_solver, as_system(study.system))
+            compiler.submit(compile_solver, systems(study)[0])
 
     with _threads(1) as compiler:
         yield start

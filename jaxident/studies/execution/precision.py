@@ -27,14 +27,18 @@ def in_float64(plan: Plan) -> Plan:
 
 
 @np.errstate(all="ignore")
-def distance(truth: dict[str, float], trials: Trials, reference: Trials) -> np.ndarray:
+def distance(header: Header, trials: Trials, reference: Trials) -> np.ndarray:
     """Each cell's root mean square distance from the reference, in units of its RMSE.
 
     It is that of the worst parameter, and bounds how far any statistic differs.
     A trial that fails in only one of the two counts as 1, and one that fails in both as 0.
     """
-    true = np.array(list(truth.values()))[:, None]
-    good, also_good = ((each.status == 0)[:, None] for each in (reference, trials))
+    true = np.nan_to_num(
+        header.true_values[..., None] if reference.truth is None else reference.truth
+    )
+    good, also_good = (
+        (each.status == 0)[:, None] & ~np.isnan(each.estimate) for each in (reference, trials)
+    )
     squares = np.where(good, reference.estimate - true, 0) ** 2
     rmse = np.sqrt(squares.sum(-1, keepdims=True) / good.sum(-1, keepdims=True))
     unit = np.maximum(rmse, 1e-6 * np.abs(true) + 1e-300)  # without noise the error may be zero
@@ -44,7 +48,7 @@ def distance(truth: dict[str, float], trials: Trials, reference: Trials) -> np.n
 
 
 def with_losses(header: Header, narrow: Trials, wide: Trials) -> Header:
-    pairs = zip(header.cells, distance(header.truth, narrow, wide).tolist(), strict=True)
+    pairs = zip(header.cells, distance(header, narrow, wide).tolist(), strict=True)
     cells = [dataclasses.replace(cell, float32_loss=loss) for cell, loss in pairs]
     return dataclasses.replace(header, cells=cells)
 

@@ -1,91 +1,44 @@
-"""One noise and sample count of a study: its truth, its methods, and what theory expects."""
+"""One system, noise and schedule of a study: its truth, its methods, and what theory expects."""
 
 import dataclasses
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
 
 from jaxident import theory
 from jaxident.errors import FitError, InputError
-from jaxident.estimators import BY_NAME, Estimator, PlugIn
+from jaxident.estimators import BY_NAME, Estimator, PlugIn, WeakForm
+from jaxident.files import to_plain
 from jaxident.filters.checks import check_fits
+from jaxident.integrate.plain import is_plain
 from jaxident.language.formula import Formula
-from jaxident.model import Record
+from jaxident.model import Model, Record
 from jaxident.numerics.compilation import float64_on_cpu, on_host
 from jaxident.progress import progress
 from jaxident.simulation import System, draws
 from jaxident.simulation.noise import Noise
+from jaxident.simulation.variation import Variation
+from jaxident.studies.execution.assumptions import departures
+from jaxident.studies.execution.truth import Truth
 from jaxident.studies.kernels import TrialSource
-from jaxident.studies.specification.methods import PAPER, SCHEDULED, Method
+from jaxident.studies.kernels.base import OwnTruths
+from jaxident.studies.specification.methods import PAPER, REFINED, SCHEDULED, Method
+from jaxident.studies.specification.quantities import Quantities
 from jaxident.studies.storage.cache import remembered
-from jaxident.theory.features import outputs_at
 from jaxident.theory.trajectory import ChaosError
 
 # The generator's streams. Stored studies are extended by them, so they never change.
-_TRIALS, _PILOT = 0, 1
-
-
-class Truth(NamedTuple):
-    times: Float[np.ndarray, " samples"]
-    states: Float[np.ndarray, "samples states"]
-    inputs: Float[np.ndarray, "samples inputs"]
-
-
-def true_trajectories(
-    system: System,
-    counts: Sequence[int],
-    cache: Path | None,
-    before_solving: Callable[[], None] = lambda: None,
-) -> dict[int, Truth]:
-    """One solve serves every count.
-
-    The solver's steps depend on the sample times only where one shows a pulse that they would
-    miss, so a count affects another by no more than the solver's tolerance.
-    """
-    counts = sorted(set(counts))
-    table = remembered(_solve, system, counts, folder=cache, on_miss=before_solving)
-    states = len(system.start)
-    return {
-        count: Truth(system.times(count), rows[:, :states], rows[:, states:])
-        for count, rows in zip(counts, np.split(table, np.cumsum(counts)[:-1]), strict=True)
-    }
-
-
-def blank_truth(system: System, count: int) -> Truth:
-    """Ones in the shape of a truth, which take no memory."""
-    sizes = (len(system.start), len(system.inputs))
-    return Truth(system.times(count), *(np.broadcast_to(1.0, (count, size)) for size in sizes))
-
-
-def _solve(system: System, counts: list[int]) -> np.ndarray:
-    """The states, then the inputs, for one count after another."""
-    times, rows = np.unique(np.concatenate([system.times(n) for n in counts]), return_inverse=True)
-    with float64_on_cpu():
-        states, inputs = on_host(_signals)(system, times)
-    if (bad := ~np.isfinite(inputs)).any():
-        row, column = np.argwhere(bad)[0]
-        name = system.model.inputs[column]
-        raise InputError(f"The input {name} is not finite at t = {times[row]:g}. Fix its formula.")
-    if (bad := ~np.isfinite(states).all(axis=1)).any():
-        stiff = "" if system.stiff else ", or set stiff = true if the system is stiff"
-        raise InputError(
-            f"The simulation diverges or stalls before t = {times[bad][0]:g}. Check the parameters "
-            f"and the start, or shorten the duration{stiff}."
-        )
-    return np.hstack([states, inputs])[rows]
-
-
-def _signals(system: System, times: ArrayLike) -> tuple[Array, Array]:
-    return system.solve(times).states, system.input_at(times)
+_TRIALS, _PILOT, _SPREAD, _PATHS, _PILOT_PATHS = range(5)
+# Process noise may make a path diverge. The pilot is the first of so many that does not.
+_PILOT_ATTEMPTS = 32
 
 
 @dataclass(frozen=True)
@@ -96,7 +49,9 @@ class Scenario:
     seed: int
     holder: theory.Holder | None
     cache: Path | None
+    quantities: Quantities
     _floors: dict[bool, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
+    _departures: dict[tuple, list[str]] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def samples(self) -> int:
@@ -104,27 +59,52 @@ class Scenario:
 
     @cached_property
     def source(self) -> TrialSource:
-        times, states, inputs = self.truth
-        outputs = outputs_at(self.system, states, times)
-        if (bad := ~np.isfinite(outputs)).any():
-            row, column = np.argwhere(bad)[0]
-            name = self.system.model.outputs[column]
-            raise InputError(f"{name} is not finite at t = {times[row]:g}. Fix its definition.")
-        scale = self.noise.scale(self.system.model, times, outputs)
+        times, _, outputs, inputs = self.truth
+        model, own = self.system.model, None
+        scale = self.noise.scale(model, times, outputs)
+        if variation := Variation.of(self.system, times, self._keys(_SPREAD, _PATHS)):
+            own = OwnTruths(variation, self.noise.scaling(model), self.quantities)
         key = draws.stream_key(self.seed, _TRIALS, self.samples)
-        return TrialSource(self.noise.sampler, key, times, outputs, inputs, scale)
+        return TrialSource(self.noise.sampler, key, times, outputs, inputs, scale, own)
 
     @cached_property
     def pilot(self) -> Record:
-        """A record to tune on, whose noise is that of no trial."""
+        """A record to tune on, whose noise is that of no trial. It has no `spread`."""
+        source, own = self.source, None
+        if source.own is not None and self.system.process_noise:
+            keys = self._keys(_SPREAD, _PILOT_PATHS)
+            variation = dataclasses.replace(source.own.variation, keys=keys, spread=None)
+            own = dataclasses.replace(source.own, variation=variation)
         key = draws.stream_key(self.seed, _PILOT, self.samples)
-        return trial_record(dataclasses.replace(self.source, key=key), np.uint32(0))
+        source = dataclasses.replace(source, key=key, own=own)
+        for attempt in range(_PILOT_ATTEMPTS):
+            if (record := trial_record(source, attempt)) is not None:
+                return record
+        raise InputError(
+            "With this process noise nearly every trial diverges, or leaves the range that the "
+            "outputs and their noise allow. Lower it, or shorten the duration."
+        )
+
+    def source_for(self, model: Model) -> TrialSource:
+        """With the outputs and inputs of a fitted `model`."""
+        true, source = self.system.model, self.source
+        if model is true:
+            return source
+        columns = tuple(map(true.outputs.index, model.outputs))
+        inputs = source.inputs[:, [true.inputs.index(name) for name in model.inputs]]
+        return dataclasses.replace(source, inputs=inputs, columns=columns)
+
+    def pilot_for(self, model: Model) -> Record:
+        if (source := self.source_for(model)).columns is None:
+            return self.pilot
+        return Record(source.times, self.pilot.outputs[:, list(source.columns)], source.inputs)
 
     def estimator(self, method: Method) -> Estimator:
         """The method, with its schedules evaluated and its open settings tuned."""
-        estimator, model = self._build(method), self.system.model
+        model = method.model(self.system.model)
+        estimator = self._build(method, model)
         if type(estimator) is not PlugIn or estimator.window is None:
-            return estimator.tune(model, self.pilot)
+            return estimator.tune(model, self.pilot_for(model))
         check_fits(estimator.window, self.samples)
         windows = (self.samples - estimator.window) // (estimator.stride or estimator.window) + 1
         if windows * len(model.outputs) < len(model.parameters):
@@ -134,24 +114,52 @@ class Scenario:
             )
         return estimator
 
-    def cramer_rao(self, estimator: Estimator) -> list[float] | None:
-        """The least RMSE of an unbiased estimator, where the noise is Gaussian and there is one."""
-        scale, start_known = self.source.scale, False
+    def cramer_rao(self, estimator: Estimator, model: Model) -> list[float | None] | None:
+        """The least RMSE of an unbiased estimator that fits `model`, where there is one."""
+        system, start_known = self.system, False
+        true = system.model
+        if model is not true and (model.dynamics, {*model.outputs}) != (
+            true.dynamics,
+            {*true.outputs},
+        ):
+            return None
+        if system.spread or system.process_noise or not is_plain(true):
+            return None
         if (refinement := getattr(estimator, "refinement", None)) is not None:
-            known = ~np.isnan(refinement.known_starts(self.system.model, 1))
-            known = known[..., [name in self._free_start for name in self.system.model.states]]
+            known = ~np.isnan(refinement.known_starts(true, 1))
+            known = known[..., [name not in true.given_states for name in true.states]]
             start_known = bool(known.all())
             if refinement.fixed or (known.any() and not start_known):
                 return None  # it knows more than one bound assumes, and less than the other
-        if self.noise.law != "gaussian" or not scale.all():
+        if not self.noise.has_information or not self._deviations.all():
             return None
-        size = scale.max()  # the bound is proportional to it, so all levels share one solve
-        arguments = (self.system, self.truth.states, scale / size, start_known)
         if start_known not in self._floors:  # a large grid should not hash the truth for each cell
+            size = self._deviations.max()  # the bound is proportional to it: levels share a solve
+            arguments = (system, *self.truth[:2], self._deviations / size, start_known)
             with progress("the Cramér–Rao bound"):
-                self._floors[start_known] = size * self._remembered(_least_deviations, *arguments)
+                covariance = self._remembered(_least_covariance, *arguments)
+            stderr = self.quantities.stderr(true, np.array(system.params), covariance)
+            self._floors[start_known] = size * stderr
         floor = self._floors[start_known]
-        return floor.tolist() if np.isfinite(floor).all() else None
+        return to_plain(floor) if np.isfinite(floor).any() else None
+
+    def unmet_assumptions(self, estimator: Estimator, model: Model) -> list[str]:
+        """How the noise differs from what a built-in method's standard errors assume."""
+        refinement = getattr(estimator, "refinement", None)
+        if type(estimator) not in BY_NAME.values() and estimator.name != REFINED:
+            return []
+        given = "gaussian" if refinement is None else refinement.likelihood
+        by_output = given if isinstance(given, Mapping) else dict.fromkeys(model.outputs, given)
+        likelihoods = tuple(
+            by_output.get(name, "gaussian") if name in model.outputs else None
+            for name in self.system.model.outputs
+        )
+        if likelihoods not in self._departures:
+            found = departures(self.noise, self.source, self._deviations, likelihoods)
+            self._departures[likelihoods] = found
+        # The weak form estimates an error of the equation itself.
+        driven = bool(self.system.process_noise) and type(estimator) is not WeakForm
+        return self._departures[likelihoods] + ["also in the dynamics"] * driven
 
     def guarantee(
         self, estimator: Estimator, ridge: float | None, scheduled: bool
@@ -166,14 +174,27 @@ class Scenario:
         found = json.loads(self._remembered(_bound, *arguments).item())
         return found | {"proved_slope": slope if scheduled else None}
 
-    @property
-    def _free_start(self) -> dict[str, float]:
-        """The true start of each state that has no initial condition."""
-        model = self.system.model
-        pairs = zip(model.states, self.system.start, strict=True)
-        return {name: value for name, value in pairs if name not in model.given_states}
+    @cached_property
+    def _deviations(self) -> np.ndarray:
+        return self.noise.deviations(self.system.model, self.truth.times, self.truth.outputs)
 
-    def _build(self, method: Method) -> Estimator:
+    def _keys(self, *purposes: int) -> np.ndarray:
+        return np.stack([draws.stream_key(self.seed, purpose, 0) for purpose in purposes])
+
+    def _free_start(self, model: Model) -> dict[str, float]:
+        """The true start of each state of `model` that has no initial condition."""
+        true = self.system.model
+        start = dict(zip(true.states, self.system.start, strict=True))
+        free = [name for name in model.states if name not in model.given_states]
+        for name in free:
+            if name not in start or (self.system.spread and name in true.given_states):
+                raise InputError(
+                    f"start_known needs one true start of {name} for all trials, and the system "
+                    "has none. Give it an initial condition in the fitted equation."
+                )
+        return {name: start[name] for name in free}
+
+    def _build(self, method: Method, model: Model) -> Estimator:
         if isinstance(method.kind, Estimator):
             return method.kind
         settings = dict(method.settings)
@@ -183,9 +204,10 @@ class Scenario:
             if settings.pop("start_known", False):
                 if settings.keys() & {"start", "start_time"}:
                     raise InputError("start_known supplies the start. Remove start and start_time.")
-                if self._free_start:
-                    settings |= {"start": self._free_start, "start_time": 0.0}
-            return Refined(first=self._build(method.first), refinement=method.kind(**settings))
+                if start := self._free_start(model):
+                    settings |= {"start": start, "start_time": 0.0}
+            first = self._build(method.first, model)
+            return Refined(first=first, refinement=method.kind(**settings))
         for key in SCHEDULED if method.kind in BY_NAME.values() else ():
             if isinstance(value := settings.get(key), Formula):
                 settings[key] = self._from_formula(key, value)
@@ -217,24 +239,27 @@ class Scenario:
         return remembered(compute, *arguments, folder=self.cache)
 
 
-@jax.jit
-def trial_record(source: TrialSource, trial: ArrayLike) -> Record:
-    return source.record(source.noise(jnp.reshape(trial, 1))[0])
+def trial_record(source: TrialSource, trial: int) -> Record | None:
+    """`None` if the trial's own truth failed."""
+    with float64_on_cpu():
+        drawn = on_host(TrialSource.records)(source, np.uint32([trial]))
+        if drawn.status is not None and drawn.status[0]:
+            return None
+        return Record(*jax.device_put((source.times, drawn.outputs[0], source.inputs)))
 
 
-def _least_deviations(
-    system: System, states: np.ndarray, scale: np.ndarray, start_known: bool
+def _least_covariance(
+    system: System, times: np.ndarray, states: np.ndarray, scale: np.ndarray, start_known: bool
 ) -> np.ndarray:
-    times, deviations = system.times(len(states)), scale[0] if len(scale) == 1 else scale
+    deviations = scale[0] if len(scale) == 1 else scale
     bound = partial(theory.cramer_rao, system, times, deviations, start_known=start_known)
     try:
         try:
-            covariance = bound()
+            return bound()
         except ChaosError:
-            covariance = bound(along=states)
+            return bound(along=states)
     except (FitError, InputError):  # the study stands without it
-        return np.array(np.nan)
-    return np.sqrt(np.diagonal(covariance))
+        return np.full((len(system.params),) * 2, np.nan)
 
 
 def _window(system: System, samples: int, noise: Noise, weight: Any) -> int:

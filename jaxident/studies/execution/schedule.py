@@ -25,8 +25,8 @@ class Pool:
     largest: Callable[[int], int]  # given the slots
 
 
-def computed_chunks(pool: Pool, missing: list[range], keep: bool) -> Generator[Chunk, None, None]:
-    """Chunks that cover `missing`, in the order they finish."""
+def computed_chunks(pool: Pool, missing: list[range], keep: int) -> Generator[Chunk, None, None]:
+    """Chunks that cover `missing`, in the order they finish. They hold the trials below `keep`."""
     queue, running = deque(missing), set()
     left, size, began = sum(map(len, missing)), pool.first, time.monotonic()
     finished: list[Chunk] = []
@@ -43,7 +43,7 @@ def computed_chunks(pool: Pool, missing: list[range], keep: bool) -> Generator[C
                 if span[count:]:
                     queue.appendleft(span[count:])
                 span = span[:count]
-                running.add(pool.submit(span.start, span.stop, keep))
+                running.add(pool.submit(span.start, span.stop, span.start < keep))
                 left -= len(span)
             while finished:
                 yield finished.pop()

@@ -1,13 +1,15 @@
 """Compute one chunk of trials. Threads and Dask workers both run this."""
 
 import contextlib
+import dataclasses
 import threading
 import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxident.errors import FitError
@@ -19,8 +21,10 @@ from jaxident.studies.execution.devices import Program, compile_kernel
 from jaxident.studies.execution.plan import Plan
 from jaxident.studies.execution.precision import with_float32_noise
 from jaxident.studies.execution.scenario import trial_record
-from jaxident.studies.kernels import AnyMethod, Trials
+from jaxident.studies.kernels import AnyMethod, Kernel, Trials, TrialSource
 from jaxident.studies.kernels.base import NOT_OFFERED
+from jaxident.studies.kernels.general import as_trials
+from jaxident.studies.kernels.whole_fit import HostFits, HostProgram
 from jaxident.studies.specification.description import library_versions
 from jaxident.studies.summary import Tally, tally
 
@@ -55,16 +59,24 @@ class Worker:
     ) -> None:
         self.plan, self.memory, self.trials, self.warn = plan, memory, trials, warn
         self.cancelled = threading.Event()
-        self._programs: dict[int, Program] = {}
+        self._programs: dict[int, Program | HostProgram] = {}
         self._warned = threading.Lock()
         self._locks = [threading.Lock() for _ in plan.kernels]
 
-    def program(self, number: int) -> Program:
+    def program(self, number: int) -> Program | HostProgram:
         with self._locks[number]:
             if number not in self._programs:
-                kernel, precision = self.plan.kernels[number][0], self.plan.precision
-                self._programs[number] = compile_kernel(kernel, precision, self.memory, self.trials)
+                self._programs[number] = self._prepare(self.plan.kernels[number][0])
             return self._programs[number]
+
+    def _prepare(self, kernel: Kernel) -> Program | HostProgram:
+        if isinstance(kernel, HostFits):
+            return HostProgram(dataclasses.replace(kernel, source=self._on_host(kernel.source)))
+        return compile_kernel(kernel, self.plan.precision, self.memory, self.trials)
+
+    def _on_host(self, source: TrialSource) -> TrialSource:
+        """The host computes in float64, but must see the noise that the devices do."""
+        return with_float32_noise(source) if self.plan.precision == "float32" else source
 
     def sizes(self) -> Sizes:
         programs = [self.program(number) for number in range(len(self.plan.kernels))]
@@ -89,7 +101,7 @@ class Worker:
                         _unbatch(part, whole[..., first - start : last - start], cells)
             if isinstance(kernel, AnyMethod) and type(kernel.method).retry is not Estimator.retry:
                 self._retry(kernel, cells[0], start, results)
-        sums = tally(results, list(self.plan.header.truth.values()), self.plan.header.terms)
+        sums = tally(results, self.plan.header)
         seconds = time.perf_counter() - began
         return Chunk(start, stop, results if keep else None, sums, seconds, library_versions())
 
@@ -107,24 +119,25 @@ class Worker:
                 f"samples with noise {label.noise} failed in their batch. Each is tried again "
                 "alone, which is slow. To see the outcome sooner, run fewer trials."
             )
-        narrow = self.plan.precision == "float32"
-        source = with_float32_noise(kernel.source) if narrow else kernel.source
+        source, model = self._on_host(kernel.source), kernel.model
+        rows = [kernel.quantities.names.index(name) for name in model.parameters]
         for i in failed:
             if self.cancelled.is_set():
                 raise CancelledError
-            params = results.estimate[cell, :, i].astype(float)
+            params = results.estimate[cell, rows, i].astype(float)
             covariance = np.full((len(params), len(params)), np.nan)
             batched: Any = (params, covariance, np.int32(results.status[cell, i]))
             with float64_on_cpu(), progress("", enabled=False), contextlib.suppress(FitError):
-                record = trial_record(source, np.uint32(start + i))
-                found = kernel.method.retry(kernel.model, record, Estimate(*batched))
+                if (record := trial_record(source, start + i)) is None:
+                    continue
+                found = kernel.method.retry(model, record, Estimate(*batched))
                 if found is None or found.status != 0 or not np.isfinite(found.params).all():
                     continue
-                parts = [found.params, found.status]
-                if kernel.intervals:
-                    parts += [found.stderr, found.diagnostics.get("degrees_of_freedom", np.inf)]
-                for whole, part in zip(results, parts, strict=False):
-                    cast(np.ndarray, whole)[cell, ..., i] = part
+                found = jax.tree.map(lambda part: np.asarray(part)[None], found)
+                alone = as_trials(found, model, kernel.quantities, kernel.intervals)
+                for whole, part in zip(results, alone, strict=True):
+                    if whole is not None and part is not None:
+                        whole[cell, ..., i] = part[0, ..., 0]
 
 
 def empty_trials(plan: Plan, count: int) -> Trials:
@@ -133,10 +146,13 @@ def empty_trials(plan: Plan, count: int) -> Trials:
     status = np.empty((cells, count), np.int8)
     terms = len(plan.header.terms)
     chosen = np.full((cells, terms, count), NOT_OFFERED, np.int8) if terms else None
+    truth = None
+    if plan.header.draws_truth:  # which some systems of a list may not
+        truth = np.repeat(plan.header.true_values[..., None], count, -1).astype(plan.precision)
     if not plan.intervals:
-        return Trials(estimate, status, chosen=chosen)
+        return Trials(estimate, status, chosen=chosen, truth=truth)
     degrees = np.full((cells, count), np.nan, plan.precision)
-    return Trials(estimate, status, np.full_like(estimate, np.nan), degrees, chosen)
+    return Trials(estimate, status, np.full_like(estimate, np.nan), degrees, chosen, truth)
 
 
 def bytes_per_trial(plan: Plan) -> int:

@@ -28,6 +28,7 @@ from jaxident.model import Model
 from jaxident.numerics.fusion import computed_once
 from jaxident.studies.kernels.base import Kernel, TrialNumbers, Trials, TrialSource, power_of_two
 from jaxident.studies.kernels.blocks import Blocks, design_blocks
+from jaxident.studies.specification.quantities import Quantities
 
 Filtered = Sequence[Float[Array, "outputs windows trials"]]
 
@@ -50,6 +51,7 @@ class PlugInGrid(Kernel):
     source: TrialSource
     filters: tuple[Windows, ...]
     blocks: Blocks | None
+    quantities: Quantities = eqx.field(static=True)
 
     @property
     def draws_moments(self) -> bool:
@@ -58,6 +60,8 @@ class PlugInGrid(Kernel):
     def __call__(self, trials: TrialNumbers) -> Trials:
         pairs = zip(self.filters, self._filtered_noise(trials), strict=True)
         params, status = self._solve([self._columns(windows, noise) for windows, noise in pairs])
+        if self.quantities.names != self.model.parameters:
+            params = self.quantities.values(self.model, params.swapaxes(0, 1)).swapaxes(0, 1)
         return Trials(params, status.astype(jnp.int8))
 
     def cpu_shape(self) -> tuple[int, int]:
@@ -131,6 +135,7 @@ def plug_in_grid(
     source: TrialSource,
     cells: Mapping[int, tuple[PlugIn, float]],
     draw_directly: bool,
+    quantities: Quantities,
 ) -> tuple[PlugInGrid, list[int]]:
     """The kernel for these filters, each with a ridge, and the order in which it gives them."""
     groups: dict[tuple, list[int]] = {}
@@ -144,7 +149,7 @@ def plug_in_grid(
     kernels, strides = [each.kernels for each in filters], [each.stride for each in filters]
     blocks = design_blocks(kernels, strides, source, draw_directly)
     order = [number for group in groups.values() for number in group]
-    return PlugInGrid(model, source, filters, blocks), order
+    return PlugInGrid(model, source, filters, blocks, quantities), order
 
 
 def _windows(model: Model, source: TrialSource, method: PlugIn, ridges: list[float]) -> Windows:

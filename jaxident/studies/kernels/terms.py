@@ -22,11 +22,11 @@ class ChoosingTerms(AnyMethod):
     def cpu_shape(self) -> tuple[int, int]:
         return 1, 1
 
-    def _results(self, estimate: Estimate, dtype: np.dtype) -> Trials:
+    def _results(self, found: Estimate) -> Trials:
         places = np.array([self.terms.index(name) for name in _names(self.method, self.model)])
-        chosen = jnp.full(len(self.terms), NOT_OFFERED, jnp.int8)
-        chosen = chosen.at[places].set(estimate.diagnostics["chosen"].astype(jnp.int8))
-        return super()._results(estimate, dtype)._replace(chosen=chosen[None])
+        chosen = jnp.full((len(self.terms), len(found.status)), NOT_OFFERED, jnp.int8)
+        chosen = chosen.at[places].set(found.diagnostics["chosen"].T.astype(jnp.int8))
+        return super()._results(found)._replace(chosen=chosen[None])
 
 
 def true_terms(methods: Iterable[Estimator], system: System) -> dict[str, bool]:

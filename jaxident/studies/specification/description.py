@@ -7,11 +7,12 @@ import math
 import platform
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxident.language.formula import Formula
 from jaxident.model import Model
@@ -34,7 +35,7 @@ class Cell:
     settings: dict[str, Any]
     sampling: str
     series: int
-    cramer_rao: list[float] | None = None
+    cramer_rao: list[float | None] | None = None
     bound: float | None = None
     failed_hypotheses: dict[str, str] = field(default_factory=dict)
     proved_slope: float | None = None
@@ -44,14 +45,57 @@ class Cell:
 
 @dataclass(frozen=True)
 class Header:
-    """What was asked for, what answered, and the labels."""
+    """What was asked for, what answered, and the labels.
+
+    `truth` is the first system's, with `None` for a quantity that has none.
+    """
 
     specification: dict[str, Any]
     versions: dict[str, str]
-    truth: dict[str, float]
+    truth: dict[str, float | None]
     cells: list[Cell]
     # The terms that any cell may choose, and whether the system has each.
     terms: dict[str, bool] = field(default_factory=dict)
+    # Each system's truth, where there is a list of them.
+    truths: list[list[float | None]] = field(default_factory=list)
+    # Which quantities each method estimates, where some do not estimate all.
+    estimated: list[list[bool]] = field(default_factory=list)
+    # What tuning found.
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def systems(self) -> list[dict[str, Any]]:
+        given = self.specification.get("system", {})
+        return given if isinstance(given, list) else [given]
+
+    @property
+    def draws_truth(self) -> bool:
+        return any("spread" in system for system in self.systems)
+
+    @property
+    def format(self) -> int:
+        """That of its folder and JSON. Format 1 has one true number for each quantity."""
+        return 2 if self.truths or self.draws_truth or None in self.truth.values() else 1
+
+    @cached_property
+    def true_values(self) -> Float[np.ndarray, "cells quantities"]:
+        """Under `spread`, these are the medians of the draws."""
+        rows = np.array(self.truths or [list(self.truth.values())], float)
+        return np.repeat(rows, len(self.cells) // len(rows), axis=0)
+
+    @cached_property
+    def is_estimated(self) -> Bool[np.ndarray, "cells quantities"]:
+        rows = np.array(self.estimated or [[True] * len(self.truth)])
+        return np.tile(rows, (len(self.cells) // len(rows), 1))
+
+    @cached_property
+    def is_parameter(self) -> Bool[np.ndarray, " quantities"]:
+        return np.array([name not in self.specification.get("derived", ()) for name in self.truth])
+
+    @cached_property
+    def in_length(self) -> Bool[np.ndarray, "cells quantities"]:
+        """What the error vector holds: the parameters that are both true and fitted."""
+        return self.is_estimated & self.is_parameter & ~np.isnan(self.true_values)
 
 
 class Description(NamedTuple):
@@ -118,9 +162,8 @@ def _plain(value: Any, opaque: list[Any]) -> Any:
         return plain({name: getattr(value, name) for name in names} | {"_terms": value.dynamics})
     if isinstance(value, Method):
         settings = _fields(value.kind) if not isinstance(value.kind, type) else value.settings
-        return plain(
-            {**settings, "name": value.name, "first": value.first or settings.get("first")}
-        )
+        steps = {"name": value.name, "first": value.first or settings.get("first")}
+        return plain({"equation": value.equation, **settings, **steps})
     if not isinstance(value, type) and dataclasses.is_dataclass(value):
         return plain(_fields(value))
     if hasattr(value, "__array__") and not isinstance(value, type):
@@ -138,6 +181,11 @@ def system_table(system: System) -> dict[str, Any]:
     """The system, as the `[system]` table of a TOML file gives it."""
     model = system.model
     measured = {} if model.outputs == model.variables else {"measured": list(model.outputs)}
+    levels = {
+        key: {name: level for name, level in zip(names, given, strict=True) if level}
+        for key, names in (("spread", model.parameters), ("process_noise", model.states))
+        if (given := getattr(system, key))
+    }
     return {
         "equation": model.text or model,
         "parameters": dict(zip(model.parameters, system.params, strict=True)),
@@ -146,4 +194,5 @@ def system_table(system: System) -> dict[str, Any]:
         "inputs": dict(zip(model.inputs, map(str, system.inputs), strict=True)),
         "stiff": system.stiff,
         **measured,
+        **levels,
     }

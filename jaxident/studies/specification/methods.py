@@ -16,9 +16,10 @@ from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import BY_NAME, Estimator, WeakForm
 from jaxident.filters.checks import whole_number
 from jaxident.language.formula import Formula
-from jaxident.model import Model
+from jaxident.model import Model, as_model
 from jaxident.model.interpolation import check_interpolation
 from jaxident.numerics.checks import is_number
+from jaxident.studies.specification.whole_fit import WholeFit
 
 MethodTable = str | Estimator | Mapping[str, Any]
 
@@ -36,13 +37,38 @@ class Method:
     settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     # For a refinement, the method that starts it.
     first: "Method | None" = None
+    # What it fits, if not the true equation.
+    equation: str | Model | None = None
+
+    @property
+    def cls(self) -> Any:
+        return self.kind if isinstance(self.kind, type) else type(self.kind)
 
     @property
     def name(self) -> str:
         if self.first is not None:
             return REFINED
-        kind: Any = self.kind if isinstance(self.kind, type) else type(self.kind)
-        return kind.__name__ if kind.name == Estimator.name else kind.name
+        return self.cls.__name__ if self.cls.name == Estimator.name else self.cls.name
+
+    def model(self, true: Model) -> Model:
+        """What it fits to records of the `true` model. Outputs and inputs are matched by name."""
+        if self.equation is None:
+            return true
+        model = as_model(self.equation)
+        shown = f"The fitted equation {(model.text or 'of functions')[:80]!r}"
+        if not (outputs := [name for name in model.observables if name in true.outputs]):
+            raise InputError(
+                f"{shown} gives none of the measured outputs. Name one of its variables or "
+                f"definitions {' or '.join(true.outputs)}."
+            )
+        if lacking := [name for name in model.inputs if name not in true.inputs]:
+            raise InputError(
+                f"{shown} reads the input {lacking[0]}, which the system lacks. Write its formula "
+                "into the equation."
+            )
+        if not model.parameters:
+            raise InputError(f"{shown} has no parameters, so there is nothing to estimate.")
+        return model.measuring(outputs)
 
 
 @dataclass(frozen=True)
@@ -69,27 +95,34 @@ def expand(table: MethodTable) -> list[Method]:
         raise InputError('A method\'s table needs a name, such as name = "plug-in".')
     kind = _named_class(settings.pop("name"))
     refines = not issubclass(kind, Estimator)
-    _check_keys(kind, settings, ["first", "start_known"] if refines else [])
-    firsts = expand(settings.pop("first", "weak-form")) if refines else [None]
+    own = _keys(kind)
+    for key in settings:
+        if key not in (known := [*own, *["first", "start_known"] * refines, "equation"]):
+            raise unknown_name(f"setting of {getattr(kind, 'name', REFINED)}:", key, known)
+    equations = [None] if "equation" in own else _equations(settings.pop("equation", None))
+    firsts = _firsts(settings.pop("first", "weak-form")) if refines else [None]
     if kind is Discover and "candidates" in settings:  # one list, which spans no grid
         settings["candidates"] = [as_texts(settings["candidates"])]
     axes = [as_list(key, value) for key, value in settings.items()]
     if refines or kind in BY_NAME.values():  # a user's class may mean anything by these names
         pairs = zip(settings, axes, strict=True)
         axes = [[_setting(key, each) for each in axis] for key, axis in pairs]
-    check_cell_count(len(firsts) * math.prod(map(len, axes)))
+    check_cell_count(len(equations) * len(firsts) * math.prod(map(len, axes)))
     return [
-        Method(kind, dict(zip(settings, values, strict=True)), first)
-        for first, *values in itertools.product(firsts, *axes)
+        Method(kind, dict(zip(settings, values, strict=True)), first, equation)
+        for equation, first, *values in itertools.product(equations, firsts, *axes)
     ]
 
 
 def beyond_linear(method: Method, model: Model) -> Method:
-    """`method`, if it takes this `model` that is not linear. The default becomes refinement."""
+    """`method`, if it takes this `model`. Where that is not linear, the default is refinement."""
+    if model.is_linear:
+        return method
     first = method.first or method
     if first.kind is WeakForm and not first.settings:
-        return method if method.first else expand(REFINED)[0]
-    if (first.kind if isinstance(first.kind, type) else type(first.kind)) in BY_NAME.values():
+        refined = dataclasses.replace(expand(REFINED)[0], equation=method.equation)
+        return method if method.first else refined
+    if first.cls in BY_NAME.values():
         model.require_linear(f"The method {first.name}")
     return method
 
@@ -120,22 +153,36 @@ def check_cell_count(count: int) -> None:
 def _named_class(name: Any) -> type:
     if isinstance(name, type) and issubclass(name, Estimator):
         return name
-    if isinstance(name, str) and name in BY_NAME:
-        return BY_NAME[name]
-    if isinstance(name, str) and name == Discover.name:
-        return Discover
+    named = BY_NAME | {kind.name: kind for kind in (WholeFit, Discover)}
+    if isinstance(name, str) and name in named:
+        return named[name]
     if isinstance(name, str) and name == REFINED:
         from jaxident.shooting.settings import Refinement
 
         return Refinement
-    raise unknown_name("method", name, [*BY_NAME, REFINED, Discover.name])
+    raise unknown_name("method", name, [*named, REFINED])
 
 
-def _check_keys(kind: Callable[..., Any], settings: Mapping[str, Any], extra: list[str]) -> None:
-    known = [name for name in inspect.signature(kind).parameters if not name.startswith("_")]
-    for key in settings:
-        if key not in known + extra:
-            raise unknown_name(f"setting of {getattr(kind, 'name', REFINED)}:", key, known + extra)
+def _keys(kind: type) -> list[str]:
+    if kind is WholeFit:
+        return WholeFit.keys()
+    return [name for name in inspect.signature(kind).parameters if not name.startswith("_")]
+
+
+def _equations(given: Any) -> list[str | Model | None]:
+    for equation in (listed := as_list("equation", given)):
+        if not isinstance(equation, str | Model | None):
+            raise InputError(f"A method's equation is text or a Model, not {repr(equation)[:80]}.")
+    return listed
+
+
+def _firsts(table: MethodTable) -> list[Method]:
+    firsts = expand(table)
+    if any(first.kind is WholeFit for first in firsts):
+        raise InputError('fit cannot start a refinement. Write name = "fit" and refine = true.')
+    if any(first.equation is not None for first in firsts):
+        raise InputError("Both steps fit one equation. Move equation from first to the method.")
+    return firsts
 
 
 def _setting(key: str, value: Any) -> Any:

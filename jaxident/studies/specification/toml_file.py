@@ -1,5 +1,7 @@
 """Studies written in TOML, the named ones among them."""
 
+import itertools
+import math
 import os
 import re
 import tomllib
@@ -11,6 +13,7 @@ from typing import Any
 from jaxident.errors import InputError, unknown_name
 from jaxident.simulation import System
 from jaxident.simulation.noise import LEVELS, Noise
+from jaxident.simulation.systems import with_values
 from jaxident.studies.specification.description import system_table
 from jaxident.studies.specification.methods import as_list, check_cell_count
 from jaxident.studies.specification.study import Study
@@ -20,8 +23,9 @@ FORMAT = 1
 MAX_BYTES = 1_000_000
 _NAMED = Path(__file__).parents[1] / "named"
 _DOTTED_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+)++""")
-_PLAIN = ("samples", "trials", "seed", "sampling", "precision", "intervals")
+_PLAIN = ("samples", "times", "derived", "trials", "seed", "sampling", "precision", "intervals")
 _SYSTEM = ("equation", "parameters", "start", "duration")
+_OPTIONAL = ("inputs", "measured", "stiff", "spread", "process_noise")
 
 
 def study_names() -> list[str]:
@@ -50,7 +54,7 @@ def read_study(source: str | os.PathLike[str]) -> Study:
 
 def parse_study(content: bytes) -> Study:
     known = ["format", "system", "noise", "method", "holder", *_PLAIN]
-    table = _table("the study", _decode(content), known, ["system", "samples", "noise"])
+    table = _table("the study", _decode(content), known, ["system", "noise"])
     if (version := table.get("format", FORMAT)) != FORMAT:
         raise InputError(f"format is {version!r}, but this release reads format {FORMAT}.")
     holder = table.get("holder")
@@ -60,8 +64,14 @@ def parse_study(content: bytes) -> Study:
     for each in as_list("noise", table["noise"]):
         noises += _noise_levels(each)
         check_cell_count(len(noises))
+    systems, spans = [], False
+    for each in as_list("system", table["system"]):
+        grid = _systems(each)
+        spans |= isinstance(grid, list)
+        systems += as_list("system", grid)
+        check_cell_count(len(systems))
     return Study(
-        _system(table["system"]),
+        systems if isinstance(table["system"], list) or spans else systems[0],
         noise=noises,
         methods=table.get("method", Study.methods),
         holder=holder,
@@ -114,11 +124,12 @@ def _table(
     return dict(table)
 
 
-def _system(value: Any) -> System:
+def _systems(value: Any) -> System | list[System]:
+    """A list for a parameter or for the duration spans a grid, in which the last varies fastest."""
     if isinstance(value, str):
         return System.named(value)
     needed = () if isinstance(value, Mapping) and "name" in value else _SYSTEM
-    table = _table("[system]", value, ["name", *_SYSTEM, "inputs", "measured", "stiff"], needed)
+    table = _table("[system]", value, ["name", *_SYSTEM, *_OPTIONAL], needed)
     if "name" in table:
         table = _with_defaults(System.named(table.pop("name")), table)
     inputs, stiff = table.get("inputs", {}), table.get("stiff", False)
@@ -129,8 +140,25 @@ def _system(value: Any) -> System:
     if not isinstance(stiff, bool):
         raise InputError(f"stiff must be true or false, not {stiff!r}.")
     equation, parameters, start, duration = (table[key] for key in _SYSTEM)
-    options = {"inputs": inputs, "measured": table.get("measured"), "stiff": stiff}
-    return System(equation, parameters, start, duration, **options)
+    options = {key: table[key] for key in _OPTIONAL if key in table}
+    if not isinstance(parameters, Mapping | list):
+        raise InputError(f"parameters must be a table such as {{ k = 1 }}, not {parameters!r}.")
+    given = [*(parameters.values() if isinstance(parameters, Mapping) else parameters), duration]
+    axes = [as_list("A parameter or the duration", each) for each in given]
+    check_cell_count(math.prod(map(len, axes)))
+    points = [
+        (
+            dict(zip(parameters, values, strict=True))
+            if isinstance(parameters, Mapping)
+            else values,
+            end,
+        )
+        for *values, end in itertools.product(*axes)
+    ]
+    first = System(equation, points[0][0], start, points[0][1], **options)
+    if not any(isinstance(each, list) for each in given):
+        return first
+    return [first, *(with_values(first, *point) for point in points[1:])]
 
 
 def _with_defaults(system: System, changes: dict[str, Any]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxident.model import Status
+from jaxident.studies.design import places
 from jaxident.studies.kernels import Trials
 from jaxident.studies.specification.description import Header
 
@@ -18,10 +19,13 @@ def trials_dataset(header: Header, start: int, trials: Trials) -> "xarray.Datase
     variables: dict[str, Any] = {
         name: ((*_dimensions(name)[: part.ndim - 1], "trial"), part)
         for name, part in trials._asdict().items()
-        if part is not None
+        if part is not None and name != "truth"
     }
     numbers = np.arange(start, start + trials.status.shape[1], dtype=np.int32)
-    dataset = _labelled(header, variables, {"trial": numbers})
+    coordinates: dict[str, Any] = {"trial": numbers}
+    if trials.truth is not None:
+        coordinates["truth"] = _truth(header, trials.truth, "trial")
+    dataset = _labelled(header, variables, coordinates)
     dataset["status"].attrs = {
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(status.name.lower() for status in Status),
@@ -35,6 +39,12 @@ def summary_dataset(header: Header, statistics: Mapping[str, np.ndarray]) -> "xa
 
 def _dimensions(name: str) -> tuple[str, str]:
     return "cell", "term" if name.startswith("chosen") else "parameter"
+
+
+def _truth(header: Header, by_cell: np.ndarray, *more: str) -> tuple[tuple[str, ...], np.ndarray]:
+    """The cells of one system share it."""
+    dimensions = ("cell", "parameter", *more)
+    return (dimensions, by_cell) if header.truths else (dimensions[1:], by_cell[0])
 
 
 def _labelled(header: Header, variables: dict, coordinates: dict) -> "xarray.Dataset":
@@ -54,8 +64,13 @@ def _labelled(header: Header, variables: dict, coordinates: dict) -> "xarray.Dat
         "sampling": column("sampling", object),
         "settings": ("cell", np.array([json.dumps(c.settings) for c in header.cells], object)),
         "parameter": np.array(list(header.truth), object),
-        "truth": ("parameter", np.array(list(header.truth.values()))),
+        "truth": _truth(header, header.true_values),
     }
+    if header.truths:
+        labels["system"] = "cell", np.array(numbers := places(header)["system"], np.int32)
+        labels["duration"] = "cell", np.array([header.systems[i]["duration"] for i in numbers])
+    if "times" in header.specification:
+        labels["schedule"] = "cell", np.array(places(header)["schedule"], np.int32)
     if header.terms:
         labels["term"] = np.array(list(header.terms), object)
         labels["in_system"] = "term", np.array(list(header.terms.values()))

@@ -17,10 +17,10 @@ from jaxident.studies.specification.description import Cell, Header, first_diffe
 from jaxident.studies.specification.methods import has_paper_schedules
 from jaxident.studies.storage.datasets import trials_dataset
 
-FORMAT = 1
+FORMATS = (1, 2)
 _NAME = re.compile(r"([0-9]{10})-([0-9]{10})-([0-9a-f]{8})\.nc")
 MANIFEST, SUMMARY = "study.json", "summary.json"
-FIGURES = ("sampling-distribution-{}.png", "error-against-samples.png")
+FIGURES = ("sampling-distribution-{}.png", "error-against-samples.png", "error-and-coverage.png")
 _KIND = "jaxident study"
 
 
@@ -45,6 +45,10 @@ class ChunkFile(NamedTuple):
             if (numbers[0], numbers[-1] + 1) != (self.start, self.stop):
                 return None
             parts = {name: dataset[name].values for name in Trials._fields if name in dataset}
+            if "trial" in dataset["truth"].dims:
+                parts["truth"] = np.broadcast_to(parts["truth"], parts["estimate"].shape)
+            else:
+                del parts["truth"]
             trials = Trials(**{k: v.astype(v.dtype.newbyteorder("=")) for k, v in parts.items()})
             return trials, json.loads(dataset.attrs["specification"])
         except (ValueError, TypeError, LookupError):
@@ -57,7 +61,7 @@ def list_chunks(folder: Path) -> list[ChunkFile]:
 
 
 def write_chunk(folder: Path, header: Header, start: int, trials: Trials) -> ChunkFile:
-    dataset = trials_dataset(header, start, trials).assign_attrs(format=FORMAT)
+    dataset = trials_dataset(header, start, trials).assign_attrs(format=header.format)
     # A copy, since a view of xarray's buffer that a traceback keeps alive makes Python 3.13 warn.
     content = bytes(dataset.to_netcdf(engine="scipy", format="NETCDF3_64BIT"))
     stop, checksum = start + dataset.sizes["trial"], zlib.crc32(content)
@@ -81,10 +85,10 @@ class Store:
             kind, version = content["kind"], content["format"]
         except (OSError, ValueError, LookupError, TypeError, RecursionError):
             return None
-        if kind == _KIND and version != FORMAT:
+        if kind == _KIND and version not in FORMATS:
             raise InputError(
                 f"{self.folder} holds a study in format {version!r}, and this release reads "
-                f"format {FORMAT}. Upgrade jaxident."
+                f"up to format {FORMATS[-1]}. Upgrade jaxident."
             )
         try:
             methods = content["specification"]["methods"]
@@ -93,7 +97,8 @@ class Store:
                     cell["proved_slope"] = None
             parts = (dict(content[name]) for name in ("specification", "versions", "truth"))
             cells = [Cell(**cell) for cell in content["cells"]]
-            header = Header(*parts, cells=cells, terms=dict(content.get("terms", {})))
+            lists = {key: list(content.get(key, ())) for key in ("truths", "estimated", "warnings")}
+            header = Header(*parts, cells=cells, terms=dict(content.get("terms", {})), **lists)
             return header, int(content["trials"])
         except (ValueError, LookupError, TypeError, ZeroDivisionError):
             return None
@@ -176,7 +181,7 @@ class Store:
                 path.replace(path.with_suffix(".damaged"))
             trials = max(trials, stored[1]) if stored else trials
             if stored != (header, trials):
-                content = {"kind": _KIND, "format": FORMAT, "trials": trials}
+                content = {"kind": _KIND, "format": header.format, "trials": trials}
                 self.write_json(MANIFEST, content | dataclasses.asdict(header))
             self.chunks.mkdir(exist_ok=True)
 

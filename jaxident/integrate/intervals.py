@@ -1,0 +1,26 @@
+"""The intervals on which process noise is drawn: each sampling interval, cut into equal parts."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+
+class Intervals(eqx.Module):
+    """`rows` numbers the sample that each leads up to. None is over 1/`fewest` of the record."""
+
+    begins: Float[Any, " intervals"]
+    lengths: Float[Any, " intervals"]
+    rows: Int[Any, " intervals"]
+    fewest: int = eqx.field(static=True)
+
+    @staticmethod
+    def between(times: Float[np.ndarray, " samples"], fewest: int) -> "Intervals":
+        """From time 0 through `times`."""
+        gaps = np.diff(times, prepend=0)
+        parts = np.ceil(gaps / times[-1] * fewest * (1 - 1e-9)).astype(int)  # rounding adds none
+        rows = np.repeat(np.arange(len(times)), parts)
+        lengths = gaps[rows] / parts[rows]
+        to_go = np.cumsum(parts)[rows] - np.arange(len(rows))
+        return Intervals(times[rows] - to_go * lengths, lengths, rows.astype(np.int32), fewest)
