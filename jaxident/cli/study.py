@@ -1,5 +1,6 @@
 """`jaxident study`."""
 
+import contextvars
 import os
 from typing import Annotated
 
@@ -11,6 +12,7 @@ from jaxident.cli.output import print_json, print_message
 from jaxident.progress import progress
 from jaxident.studies import run_study
 from jaxident.studies.execution.memory import DEFAULT
+from jaxident.studies.execution.plan import runs_once
 from jaxident.studies.execution.precision import precision_warnings
 from jaxident.studies.specification.toml_file import study_names
 
@@ -55,7 +57,9 @@ def study(
 ) -> None:
     """Run a Monte-Carlo study of estimators' sampling distributions."""
     cache = cache_folder()
-    result = run_study(
+    (context := contextvars.copy_context()).run(runs_once.set, True)
+    result = context.run(
+        run_study,
         source,
         trials=trials,
         seed=seed,

@@ -255,7 +255,7 @@ class Sampler:
         times: Float[Array, " samples"],
         outputs: Float[Array, "samples outputs"],
     ) -> Float[Array, "trials outputs samples"]:
-        """Each trial's draw of a law that `adds`, which depends on `key` and its own number alone."""
+        """Each trial's draw of a law that `adds`. It depends on `key` and its number alone."""
         if callable(self.law):
             dtype = jnp.float32 if self.narrow else outputs.dtype
             arguments = (key, trials, times.astype(dtype), outputs.astype(dtype))

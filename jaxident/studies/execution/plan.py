@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -41,6 +42,11 @@ from jaxident.studies.specification.study import (
 )
 from jaxident.studies.specification.whole_fit import WholeFit
 from jaxident.text import listing
+
+# Set where the process ends with this study, so that no program will be used again.
+runs_once = ContextVar("runs_once", default=False)
+# The plug-in takes about as long over so many numbers as it does to compile.
+_BRIEF = 2e8
 
 
 @dataclass(frozen=True)
@@ -235,4 +241,6 @@ def _kernels(
     # Beside a method that needs the samples, the plug-in sees the same ones, so trials pair up.
     direct = study.sampling == "auto" and scenario.noise.law == "gaussian" and not kernels
     fused, order = plug_in_grid(true, scenario.source, grid, direct, axis)
+    if runs_once.get() and study.trials * fused.numbers * len(scenarios(study)) < _BRIEF:
+        fused = dataclasses.replace(fused, brief=True)
     return [*kernels, (fused, order)], "moments" if fused.draws_moments else "full"

@@ -2,15 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxident.errors import InputError
 from jaxident.integrate.plain import is_plain
-from jaxident.numerics.compilation import float64_on_cpu, on_host
+from jaxident.numerics.compilation import float64_on_cpu, on_host, quick_options
 from jaxident.simulation import System, Trajectory
 from jaxident.simulation.systems import formulas_at
 from jaxident.simulation.variation import Experiment
@@ -20,6 +23,8 @@ from jaxident.studies.storage.cache import remembered
 # A trajectory is sensitive if a change of a thousand roundings moves it by this share of its peak.
 # Below that, rounding itself stays under the solver's tolerance.
 _NUDGE, _SENSITIVE = 2e-13, 1e-8
+# Up to so many samples, compiling a solve takes far longer than running it.
+_FEW = 2**17
 
 
 class Truth(NamedTuple):
@@ -84,20 +89,27 @@ def _solve(system: System, schedules: list[Schedule]) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def _trajectory(system: System, times: np.ndarray) -> tuple[Trajectory, Array]:
-    """`System.solve` compiles slowly, and for each system anew. But where rounding decides the
-    trajectory, as in chaos, only its rounding gives the truth that studies were stored with."""
+    """`System.solve` compiles slowly, and for each system anew, so it is the last resort.
+
+    Where rounding decides the trajectory, as in chaos, it alone gives the truth of stored studies.
+    """
+    if len(times) > _FEW:
+        return on_host(_own_signals)(system, times)
     experiment = Experiment.of(system)
-    path, inputs = on_host(_signals)(experiment, times)
-    if not is_plain(system.model):
-        return path, inputs
+    solve = _unoptimised_signals() if experiment.is_stepwise else on_host(_signals)
+    path, inputs = jax.device_get(solve(experiment, times))
     values = {name: getattr(experiment, name) * (1 + _NUDGE) for name in ("params", "start")}
-    nudged = on_host(_signals)(dataclasses.replace(experiment, **values), times)[0]
-    moved, peaks = (
-        np.fmax.reduce(abs(part)) for part in (nudged.states - path.states, path.states)
-    )
+    nudged = jax.device_get(solve(dataclasses.replace(experiment, **values), times)[0].states)
+    moved, peaks = np.fmax.reduce(abs(nudged - path.states)), np.fmax.reduce(abs(path.states))
     if (moved > _SENSITIVE * peaks).any():
         return on_host(_own_signals)(system, times)
     return path, inputs
+
+
+@cache
+def _unoptimised_signals() -> Callable[[Experiment, np.ndarray], tuple[Trajectory, Array]]:
+    options = quick_options().get("compiler_options", {}) | {"xla_backend_optimization_level": 0}
+    return cast(Any, eqx.filter_jit)(_signals, compiler_options=options)
 
 
 def _signals(experiment: Experiment, times: Array) -> tuple[Trajectory, Array]:

@@ -52,6 +52,8 @@ class PlugInGrid(Kernel):
     filters: tuple[Windows, ...]
     blocks: Blocks | None
     quantities: Quantities = eqx.field(static=True)
+    # Whether compiling takes longer than all that the program will ever compute.
+    brief: bool = eqx.field(static=True, default=False)
 
     @property
     def draws_moments(self) -> bool:
@@ -64,11 +66,18 @@ class PlugInGrid(Kernel):
             params = self.quantities.values(self.model, params.swapaxes(0, 1)).swapaxes(0, 1)
         return Trials(params, status.astype(jnp.int8))
 
+    @property
+    def numbers(self) -> float:
+        """How many a trial holds at once, which also measures its work."""
+        drawn = 0 if self.draws_moments else self.source.outputs.size / 2
+        return self._solves / 2 + sum(each.derivatives.size for each in self.filters) + drawn
+
+    @property
+    def _solves(self) -> int:
+        return 4 * len(self.model.parameters) * sum(each.ridges.size for each in self.filters)
+
     def cpu_shape(self) -> tuple[int, int]:
-        solves = 4 * len(self.model.parameters) * sum(each.ridges.size for each in self.filters)
-        numbers = solves / 2 + sum(each.derivatives.size for each in self.filters)
-        if not self.draws_moments:
-            numbers += self.source.outputs.size / 2
+        numbers, solves = self.numbers, self._solves
         batch = max(8, power_of_two(2**17 / numbers, 256))  # 8 fill a vector register
         return batch, power_of_two(2**22 / (batch * (numbers + 4 * solves)), 32)
 
