@@ -13,24 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxident.integrate.ground_truth import (
-    _PROBES,
-    Inputs,
-    Trajectory,
-    _is_forced,
-    _probes,
-    _rates,
-    _stacked,
-    read_signals,
-)
+from jaxident.integrate.ground_truth import Inputs, Trajectory, read_signals
 from jaxident.integrate.intervals import Intervals
 from jaxident.integrate.step_control import ResolvingController
+from jaxident.language.calculus import depends_on
+from jaxident.language.expression import TIME, evaluate_all
+from jaxident.language.smoothing import smoothed
 from jaxident.model import Model, Status, first_failure
 
 State = Float[Array, " states"]
 
 # Those of `simulate`, so that both take the same steps.
-_TOLERANCE, _MAX_STEPS = 1e-11, 1_000_000
+_TOLERANCE, _MAX_STEPS, _PROBES = 1e-11, 1_000_000, 2**14
 # Far below what the noise itself does to a path.
 _NOISY_TOLERANCE = 1e-7
 # One interval of the noise is shorter than the fastest motion. Needing more, a path has stalled.
@@ -47,13 +41,23 @@ class Equation(NamedTuple):
     def signals(self, t: Any) -> Array:
         return read_signals(self.model, self.params, self.inputs, t, 0.0)
 
+    @property
+    def is_forced(self) -> bool:
+        if (text := self.model.equations) is None or self.model.inputs:
+            return True
+        return any(depends_on(side, (TIME,)) for side in text.sides)
+
     def rates(self, t: Any, state: State) -> State:
-        return _stacked(_rates(self.model, self.params, state, self.signals(t), t), state.dtype)
+        """With roots that are 0 below 0, so that a tank can run dry."""
+        point = self.params, state, self.signals(t), t
+        if (text := self.model.equations) is None:
+            return self.model.vector_field(*point)
+        return jnp.array(evaluate_all(smoothed(text.rates, ())[0], text.bind(*point)), state.dtype)
 
     def initial(self, start: State) -> State:
         zero = jnp.zeros((), start.dtype)
         given = self.model.initial_state(self.params, start, self.signals(zero), zero)
-        return _stacked(given, start.dtype)
+        return jnp.array(given, start.dtype)
 
     def trajectory(self, times: Array, states: Array) -> Trajectory:
         """`states` are NaN where they were not reached."""
@@ -127,13 +131,17 @@ def _control(model: Model, start: State, tolerance: float) -> Any:
 
 
 def solve(equation: Equation, start: State, times: Float[Array, " samples"]) -> Trajectory:
-    """What `simulate` gives with its explicit solver, by the same steps and so up to rounding."""
+    """What `simulate` gives with its explicit solver, by the same steps and so up to rounding.
+
+    It finds a pulse only by probing, so use it for rates that do not switch at a time.
+    """
     model, start = equation.model, equation.initial(start)
+    even = times[-1] * np.linspace(0, 1, _PROBES + 1, dtype=times.dtype)
     stepper = _Stepper(
         lambda t, y, _: equation.rates(t, y),
         diffrax.Tsit5(scan_kind="lax"),
         _control(model, start, _TOLERANCE),
-        _probes(times) if _is_forced(model) else None,
+        jnp.sort(jnp.append(times, even)) if equation.is_forced else None,
         times[-1],
     )
 
@@ -181,7 +189,7 @@ def solve_with_noise(
         def field(t: Array, y: State, _: None) -> State:
             return equation.rates(begin + t, y) + level + slope * 3**0.5 * (2 * t / length - 1)
 
-        probes = length * shares if _is_forced(model) else None
+        probes = length * shares if equation.is_forced else None
         stepper = _Stepper(field, diffrax.Tsit5(scan_kind="lax"), control, probes, length)
         at = stepper.begin(y, step)._replace(sound=jnp.isfinite(y).all())
         at = jax.lax.while_loop(

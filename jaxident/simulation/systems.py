@@ -1,6 +1,5 @@
 """Systems with known parameters: the ground truth of a study."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,7 +9,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.integrate.ground_truth import Trajectory, read_signals, simulate
-from jaxident.integrate.plain import is_plain
 from jaxident.language.formula import Formula
 from jaxident.model import Model, as_model
 from jaxident.numerics.checks import Values, in_order, is_number, named_numbers
@@ -58,22 +56,19 @@ class System:
         process_noise: Mapping[str, float] | None = None,
     ) -> None:
         model = as_model(model).measuring(measured)
+        if not is_number(duration) or duration <= 0:
+            raise InputError(f"duration must be a positive number, not {duration!r}.")
         formulas = in_order("input", inputs or {}, model.inputs)
         vars(self).update(
             model=model,
             params=named_numbers("parameter", params, model.parameters),
             start=named_numbers("start value", start, model.states),
-            duration=_duration(duration),
+            duration=float(duration),
             inputs=tuple(Formula.parse(text, ["t"]) for text in formulas),
             stiff=bool(stiff),
             spread=_levels("spread", spread, "parameter", model.parameters),
             process_noise=_levels("process_noise", process_noise, "state", model.states),
         )
-        if self.process_noise and not is_plain(model):
-            raise InputError(
-                "process_noise needs a model of plain rates and observations, with no jump, steady "
-                "start, change() or table. Remove one or the other."
-            )
         if model.given_states:
             _check_start(self)
 
@@ -108,24 +103,23 @@ def formulas_at(formulas: Sequence[Formula], t: ArrayLike) -> Float[Array, "*tim
 
 def with_values(system: System, params: Values, duration: float) -> System:
     """The system with other `params` and `duration`. Its start follows the initial conditions."""
-    changed, names = copy.copy(system), system.model.parameters
-    vars(changed).update(
-        params=named_numbers("parameter", params, names), duration=_duration(duration)
+    model = system.model
+    values = named_numbers("parameter", params, model.parameters)
+    return System(
+        model,
+        values,
+        _given(system, values) if model.given_states else system.start,
+        duration,
+        inputs=dict(zip(model.inputs, map(str, system.inputs), strict=True)),
+        stiff=system.stiff,
+        spread=dict(zip(model.parameters, system.spread, strict=False)),
+        process_noise=dict(zip(model.states, system.process_noise, strict=False)),
     )
-    if system.model.given_states:
-        vars(changed)["start"] = named_numbers("start value", _given(changed), system.model.states)
-    return changed
 
 
 def signals_at(system: System, params: ArrayLike, t: ArrayLike) -> Float[Array, " signals"]:
     """What the model reads of the system's inputs at one time."""
     return read_signals(system.model, params, system.input_at, t, 0.0)
-
-
-def _duration(duration: float) -> float:
-    if not is_number(duration) or duration <= 0:
-        raise InputError(f"duration must be a positive number, not {duration!r}.")
-    return float(duration)
 
 
 def _levels(
@@ -145,9 +139,9 @@ def _levels(
     return levels if any(levels) else ()
 
 
-def _given(system: System) -> list[float]:
-    """The start, with the values that the initial conditions give."""
-    model, params = system.model, np.array(system.params)
+def _given(system: System, values: Sequence[float]) -> list[float]:
+    """The start, with what the initial conditions give for these values of the parameters."""
+    model, params = system.model, np.array(values)
     with float64_on_cpu():
         signals = np.asarray(signals_at(system, params, 0.0)) if model.inputs else np.zeros(0)
         given = model.initial_state(params, np.array(system.start), signals, np.float64(0))
@@ -161,7 +155,8 @@ def _check_start(system: System) -> None:
             f"The initial conditions are at t = {model.start_time:g}, but a System starts at "
             "t = 0. Count time from them, as in x(0) = 1."
         )
-    for name, listed, value in zip(model.states, system.start, _given(system), strict=True):
+    given = _given(system, system.params)
+    for name, listed, value in zip(model.states, system.start, given, strict=True):
         if not np.isclose(listed, value, _ROUNDING, 1e-15 * max(map(abs, system.start))):
             raise InputError(
                 f"start has {name} = {listed:.10g}, but the initial condition gives {name}(0) = "

@@ -47,7 +47,7 @@ class Experiment(eqx.Module):
     @property
     def is_stepwise(self) -> bool:
         """Whether `integrate.stepwise`, which compiles sooner, can stand in for `simulate`."""
-        return is_plain(self.model) and not self.stiff
+        return is_plain(self.model) and not (self.stiff or self.model.jumps.timed)
 
     @property
     def equation(self) -> Any:

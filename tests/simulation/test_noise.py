@@ -5,7 +5,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxident import InputError, Model, Noise
+from jaxident import InputError, Model, Noise, System, theory
 from jaxident.simulation import draws
 
 KEY = draws.stream_key(7, 0, 0)
@@ -95,3 +95,57 @@ def test_sizes():
 def test_bad_noise_is_refused(settings, message):
     with pytest.raises(InputError, match=message):
         drawn(Noise(**settings))
+
+
+@pytest.mark.parametrize(
+    ("noise", "law"),
+    [
+        (Noise("poisson"), stats.poisson),
+        (
+            Noise("negative-binomial", dispersion=0.25),
+            lambda mean: stats.nbinom(4, 4 / (4 + mean)),
+        ),
+        (Noise("log-normal", variance=0.09), lambda median: stats.lognorm(0.3, scale=median)),
+    ],
+)
+def test_counts_and_log_normal_noise_follow_their_laws(noise, law):
+    means = np.array([0.3, 7.1, 150.5, 260.7, 3e9, 0])[:, None]
+    times, trials = np.arange(6.0), np.arange(20_000, dtype=np.uint32)
+    scale = noise.scale(Model.parse("x' = a"), times, means)
+    measure = jax.jit(noise.sampler.measure)
+    drawn = np.asarray(measure(draws.stream_key(0, 0, 0), trials, times, means, scale))[..., 0]
+    assert not drawn[:, -1].any()
+    assert (drawn == drawn.round()).all() == (noise.law != "log-normal")
+    for values, mean in zip(drawn.T[:-1], means[:, 0], strict=False):
+        points = law(mean).ppf([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])
+        shares = law(mean).cdf(points)
+        found = (values[:, None] <= points[None]).mean(axis=0)
+        assert (abs(found - shares) < 4 * np.sqrt(shares * (1 - shares) / len(trials))).all()
+
+
+def test_the_bound_for_counts_and_log_normal_noise():
+    system, times = System("x' = -a*x; x(0) = 40", [1], [40], 2), np.array([0.5, 1, 2])
+    means = 40 * np.exp(-times)
+    for noise, information in (
+        (Noise("poisson"), times**2 * means),
+        (Noise("negative-binomial", dispersion=0.2), times**2 * means / (1 + 0.2 * means)),
+        (Noise("log-normal", deviation=0.3), times**2 / 0.09),
+    ):
+        bound = theory.cramer_rao(system, times, noise).item()
+        assert bound == pytest.approx(1 / information.sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("law", "options", "message"),
+    [
+        ("poisson", {"deviation": 1}, "takes no size"),
+        ("poisson", {"profile": "t"}, "Remove the profile"),
+        ("negative-binomial", {}, "Give only dispersion"),
+        ("log-normal", {"ratio": 0.1}, "of its logarithm"),
+        ("gaussian", {"dispersion": 0.1}, "it has dispersion"),
+        ("poisson", {}, "x is -1 at t = 1"),
+    ],
+)
+def test_counts_refuse_what_they_cannot_mean(law, options, message):
+    with pytest.raises(InputError, match=message):
+        Noise(law, **options).scale(Model.parse("x' = a"), np.arange(2), np.c_[[1, -1]])

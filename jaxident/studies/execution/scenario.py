@@ -18,7 +18,6 @@ from jaxident.errors import FitError, InputError
 from jaxident.estimators import BY_NAME, Estimator, PlugIn, WeakForm
 from jaxident.files import to_plain
 from jaxident.filters.checks import check_fits
-from jaxident.integrate.plain import is_plain
 from jaxident.language.formula import Formula
 from jaxident.model import Model, Record
 from jaxident.numerics.compilation import float64_on_cpu, on_host
@@ -123,7 +122,7 @@ class Scenario:
             {*true.outputs},
         ):
             return None
-        if system.spread or system.process_noise or not is_plain(true):
+        if system.spread or system.process_noise:
             return None
         if (refinement := getattr(estimator, "refinement", None)) is not None:
             known = ~np.isnan(refinement.known_starts(true, 1))
@@ -242,7 +241,7 @@ class Scenario:
 def trial_record(source: TrialSource, trial: int) -> Record | None:
     """`None` if the trial's own truth failed."""
     with float64_on_cpu():
-        drawn = on_host(TrialSource.records)(source, np.uint32([trial]))
+        drawn = on_host(TrialSource.records)(source, np.array([trial], np.uint32))
         if drawn.status is not None and drawn.status[0]:
             return None
         return Record(*jax.device_put((source.times, drawn.outputs[0], source.inputs)))

@@ -128,7 +128,7 @@ class Worker:
             covariance = np.full((len(params), len(params)), np.nan)
             batched: Any = (params, covariance, np.int32(results.status[cell, i]))
             with float64_on_cpu(), progress("", enabled=False), contextlib.suppress(FitError):
-                if (record := trial_record(source, start + i)) is None:
+                if (record := trial_record(source, start + int(i))) is None:
                     continue
                 found = kernel.method.retry(model, record, Estimate(*batched))
                 if found is None or found.status != 0 or not np.isfinite(found.params).all():

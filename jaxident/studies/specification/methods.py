@@ -110,7 +110,8 @@ def expand(table: MethodTable) -> list[Method]:
     check_cell_count(len(equations) * len(firsts) * math.prod(map(len, axes)))
     return [
         Method(kind, dict(zip(settings, values, strict=True)), first, equation)
-        for equation, first, *values in itertools.product(equations, firsts, *axes)
+        for equation, first in itertools.product(equations, firsts)
+        for values in itertools.product(*axes)
     ]
 
 

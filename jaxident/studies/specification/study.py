@@ -9,6 +9,7 @@ from jaxident.discovery.method import Discover
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators.filtered.method import FilterMethod
 from jaxident.filters.checks import whole_number
+from jaxident.integrate.plain import is_plain
 from jaxident.simulation import System
 from jaxident.simulation.noise import Noise
 from jaxident.studies.specification.methods import (
@@ -129,6 +130,11 @@ def quantities(study: Study) -> Quantities:
 def _check_system(study: Study, system: System, first: System) -> None:
     if not system.params:
         raise InputError("The system has no parameters, so there is nothing to estimate.")
+    if system.process_noise and not is_plain(system.model):
+        raise InputError(
+            "process_noise needs a model of plain rates and observations: no jump of a state, "
+            "steady state, change, mod, gamma or interp. Remove one or the other."
+        )
     for kind in ("parameters", "outputs"):
         own, wanted = (getattr(each.model, kind) for each in (system, first))
         if set(own) != set(wanted):

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxident.errors import FitError, InputError
 from jaxident.files import PARTIAL, to_plain, write_atomically
 from jaxident.studies.kernels import Trials
