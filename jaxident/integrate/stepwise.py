@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxident.integrate.ground_truth import Inputs, Trajectory, read_signals
-from jaxident.integrate.intervals import Intervals
+from jaxident.integrate.intervals import PROBES, Intervals
 from jaxident.integrate.step_control import ResolvingController
 from jaxident.language.calculus import depends_on
 from jaxident.language.expression import TIME, evaluate_all
@@ -24,7 +24,7 @@ from jaxident.model import Model, Status, first_failure
 State = Float[Array, " states"]
 
 # Those of `simulate`, so that both take the same steps.
-_TOLERANCE, _MAX_STEPS, _PROBES = 1e-11, 1_000_000, 2**14
+_TOLERANCE, _MAX_STEPS = 1e-11, 1_000_000
 # Far below what the noise itself does to a path.
 _NOISY_TOLERANCE = 1e-7
 # One interval of the noise is shorter than the fastest motion. Needing more, a path has stalled.
@@ -136,7 +136,7 @@ def solve(equation: Equation, start: State, times: Float[Array, " samples"]) -> 
     It finds a pulse only by probing, so use it for rates that do not switch at a time.
     """
     model, start = equation.model, equation.initial(start)
-    even = times[-1] * np.linspace(0, 1, _PROBES + 1, dtype=times.dtype)
+    even = times[-1] * np.linspace(0, 1, PROBES + 1, dtype=times.dtype)
     stepper = _Stepper(
         lambda t, y, _: equation.rates(t, y),
         diffrax.Tsit5(scan_kind="lax"),
@@ -180,7 +180,7 @@ def solve_with_noise(
     """
     model, start = equation.model, equation.initial(start)
     control = _control(model, start, _NOISY_TOLERANCE)
-    shares = np.linspace(0, 1, 2 + _PROBES // intervals.fewest, dtype=start.dtype)
+    shares = np.linspace(0, 1, intervals.probes, dtype=start.dtype)
 
     def cross(carry: tuple[State, Array, Array], interval: tuple) -> tuple[tuple, None]:
         (y, step, states), (number, begin, length, row) = carry, interval
@@ -189,7 +189,7 @@ def solve_with_noise(
         def field(t: Array, y: State, _: None) -> State:
             return equation.rates(begin + t, y) + level + slope * 3**0.5 * (2 * t / length - 1)
 
-        probes = length * shares if equation.is_forced else None
+        probes = length * shares if intervals.probes and equation.is_forced else None
         stepper = _Stepper(field, diffrax.Tsit5(scan_kind="lax"), control, probes, length)
         at = stepper.begin(y, step)._replace(sound=jnp.isfinite(y).all())
         at = jax.lax.while_loop(

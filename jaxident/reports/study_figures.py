@@ -163,11 +163,13 @@ def error_and_coverage(result: StudyResult) -> Figure:
                 axes.plot(x[cells], floor, marker="_", ms=14, **style | {"linestyle": "none"})
         if row:
             axes.axhline(95, color="black", linestyle="--", linewidth=1)
+            axes.set_ylim(min(90, axes.get_ylim()[0]), 100.5)
         else:
             axes.set_title(list(header.truth)[column], **_TEXT)
             axes.set_yscale(
                 _scale(np.append(found["rmse"][:, column], found["cramer_rao"][:, column]))
             )
+            axes.set_ylim(bottom=0 if axes.get_yscale() == "linear" else None)
         if numeric:
             axes.set_xscale(_scale(x))
         else:

@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxident.errors import InputError
 from jaxident.integrate.ground_truth import Trajectory, simulate
-from jaxident.integrate.intervals import Intervals
+from jaxident.integrate.intervals import PROBES, Intervals
 from jaxident.integrate.plain import is_plain
 from jaxident.language.formula import Formula
 from jaxident.model import Model
@@ -26,6 +26,9 @@ _INTERVAL_TIMES_RATE = 0.5
 _FEWEST_INTERVALS, _MOST_INTERVALS = 2**8, 2**20
 # The rate is measured at so many times on so many paths, of which a few may sit on a singularity.
 _PILOT_TIMES, _PILOT_PATHS, _RATE_QUANTILE = 256, 16, 0.95
+# Probing for pulses takes 25 times as long as solving. A bump wide enough for the solver's own
+# stages to see, about 16 probes, has fourth differences below this share of its height.
+_SMOOTH = 1e-4
 # A batch waits for a trial that diverges, so one gets fewer steps than a single solve would.
 _TRIAL_STEPS = 200_000
 
@@ -110,11 +113,10 @@ def _fine_intervals(variation: Variation, times: np.ndarray) -> Intervals:
     """Short beside the fastest motion on a few noisy paths, which are the same for every seed."""
     even = np.arange(1, _PILOT_TIMES + 1) / _PILOT_TIMES * times[-1]
     keys = np.stack([draws.stream_key(0, 0, index) for index in range(2)])
-    pilot = dataclasses.replace(
-        variation, keys=keys, intervals=Intervals.between(even, _PILOT_TIMES)
-    )
+    intervals = Intervals.between(even, _PILOT_TIMES, pulses=True)
+    pilot = dataclasses.replace(variation, keys=keys, intervals=intervals)
     with float64_on_cpu():
-        jacobians = on_host(_jacobians)(pilot, even)
+        jacobians, pulses = on_host(_survey)(pilot, even)
     jacobians = jacobians[np.isfinite(jacobians).all(axis=(2, 3))]
     rates = np.abs(np.linalg.eigvals(jacobians)).max(axis=1)
     needed = np.quantile(rates, _RATE_QUANTILE) if len(rates) else np.inf
@@ -125,13 +127,22 @@ def _fine_intervals(variation: Variation, times: np.ndarray) -> Intervals:
             f"over {_MOST_INTERVALS:,} steps. Lower the noise, or shorten the duration."
         )
     # A power of two, so that the systems of a grid share a compilation.
-    return Intervals.between(times, 2 ** int(np.ceil(np.log2(max(_FEWEST_INTERVALS, needed)))))
+    fewest = 2 ** int(np.ceil(np.log2(max(_FEWEST_INTERVALS, needed))))
+    return Intervals.between(times, fewest, bool(pulses.any()))
 
 
-def _jacobians(variation: Variation, times: Array) -> Float[Array, "paths times states states"]:
-    def along(trial: Array) -> Array:
+def _survey(
+    variation: Variation, times: Array
+) -> tuple[Float[Array, "paths times states states"], Bool[Array, " paths"]]:
+    """Each pilot path's Jacobians, and whether its rates change abruptly with time alone."""
+
+    def along(trial: Array) -> tuple[Array, Array]:
         own, path = variation(trial, times)
         slopes = jax.vmap(jax.jacfwd(own.equation.rates, 1))(times, path.states)
-        return slopes + 0 * path.states[..., None]  # NaN where the path is lost
+        probes = times[-1] * np.linspace(0, 1, PROBES + 1)
+        rates = jax.vmap(own.equation.rates, (0, None))(probes, path.states[len(times) // 2])
+        rates -= rates[:1]
+        smooth = abs(jnp.diff(rates, 4, axis=0)).max(axis=0) <= _SMOOTH * jnp.ptp(rates, axis=0)
+        return slopes + 0 * path.states[..., None], ~smooth.all()  # NaN where the path is lost
 
     return jax.vmap(along)(jnp.arange(_PILOT_PATHS, dtype=jnp.uint32))

@@ -10,9 +10,10 @@ import matplotlib.image
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from scipy.linalg import expm, solve_continuous_lyapunov
+from scipy.linalg import expm
 
 import jaxident as ji
+from jaxident.integrate.stepwise import solve_with_noise
 from jaxident.numerics.compilation import on_host
 from jaxident.reports.study_figures import error_and_coverage, save_study_figures
 from jaxident.simulation.variation import Variation
@@ -164,32 +165,41 @@ def test_an_undefined_derived_value_leaves_the_parameters_alone(small):
     assert count == pytest.approx(np.isnan(roots).sum(), abs=1)
 
 
-def test_process_noise_has_the_covariance_of_the_linear_theory():
+def test_process_noise_has_the_variance_of_the_linear_theory():
     """The oscillator is far faster than the samples, and a pulse falls between two of them."""
-    text = "x'' = -k*x - c*x' + 900*(0.9 < t < 0.91)"
+    text = "x'' = -k*x - c*x' + 900*(0.9 < t < 0.9003)"
     system = ji.System(text, [10_000, 12], [0, 0], 1, process_noise={"x'": 30})
     times = np.array([0, 0.75, 0.77, 1])
     variation = Variation.of(system, times, np.uint32([[1, 2], [3, 4]]))
-    draw = jax.jit(jax.vmap(lambda trial: variation(trial, jnp.array(times))[1].outputs[:, 0]))
-    paths = np.asarray(draw(np.arange(2000, dtype=np.uint32)))
+    intervals, experiment = variation.intervals, variation.experiment
+
+    def response(number, term):
+        """To one normal of 1. The system is linear, so such responses sum to its covariance."""
+        kick = jnp.outer(jnp.arange(2) == term, variation.process_noise)
+        arguments = experiment.equation, experiment.start, jnp.array(times), intervals
+        return solve_with_noise(*arguments, lambda i: kick * (i == number)).outputs[:, 0]
+
+    last = np.flatnonzero(intervals.rows == 2)
+    numbers, terms = np.repeat([*last, 10**6], 2), np.tile([0, 1], len(last) + 1)
+    *paths, _, unforced = np.asarray(jax.jit(jax.vmap(response))(numbers, terms))
     drift = np.array([[0, 1], [-10_000, -12]])
-    settled = solve_continuous_lyapunov(drift, -np.diag([0, 900]))
-    lagged = (expm(0.02 * drift) @ settled)[0, 0]
-    expected = np.array([[settled[0, 0], lagged], [lagged, settled[0, 0]]])
-    np.testing.assert_allclose(np.cov(paths[:, 1:3].T), expected, atol=0.09 * settled[0, 0])
-    pushed = quad(lambda t: 900 * expm((1 - t) * drift)[0, 1], 0.9, 0.91)[0]
-    margin = 4 * np.sqrt(settled[0, 0] / 2000)
-    assert abs(pushed) > 3 * margin
-    np.testing.assert_allclose(paths.mean(axis=0), [0, 0, 0, pushed], atol=margin)
+    variance = quad(lambda t: (30 * expm(t * drift)[0, 1]) ** 2, 0, 0.02)[0]
+    assert (np.array(paths)[:, 2] ** 2).sum() == pytest.approx(variance, rel=2e-4)
+    pushed = quad(lambda t: 900 * expm((1 - t) * drift)[0, 1], 0.9, 0.9003)[0]
+    np.testing.assert_allclose(unforced, [0, 0, 0, pushed], rtol=1e-3)
 
 
-def test_a_path_depends_on_its_number_alone_and_lowers_for_cuda():
-    system = ramp(process_noise={"x": 0.5}, spread={"slope": 0.1})
+def test_paths_are_brownian_depend_on_their_number_alone_and_lower_for_cuda():
+    system = ramp(process_noise={"x": 0.5})
     ((kernel, _),) = make_plan(study(system, times=LATE)).kernels
-    draw = jax.jit(lambda trials: kernel.source.records(trials))
-    first, second = (draw(np.uint32(numbers)).outputs for numbers in ([3, 9], [9, 4]))
-    np.testing.assert_allclose(first[1], second[0], rtol=1e-12)
-    assert not np.allclose(first[0], second[1], atol=0.05)
+    draw, numbers = (
+        jax.jit(lambda trials: kernel.source.records(trials)),
+        np.arange(1000, dtype="u4"),
+    )
+    first, second = (draw(each).outputs[..., 0] for each in (numbers, numbers + 900))
+    np.testing.assert_allclose(first[900:], second[:100], rtol=1e-12)
+    expected = 0.25 * np.minimum.outer(LATE, LATE) + 0.01 * np.eye(6)
+    np.testing.assert_allclose(np.cov(first.T), expected, rtol=0.15, atol=0.01)
     operands, rebuild = separate(kernel, "float32")
     export = jax.export.export(jax.jit(run_batches, static_argnums=(0, 1, 2)), platforms=["cuda"])
     with jax.enable_x64(False):
