@@ -23,6 +23,8 @@ NoiseFunction = Callable[[Array, Array, Array], ArrayLike]
 LEVELS = ("deviation", "variance", "ratio", "offset", "dispersion")
 COUNTS = ("poisson", "negative-binomial")
 LOG_NORMAL = "log-normal"
+# The laws whose Fisher information `deviations_of` gives.
+WITH_INFORMATION = ("gaussian", LOG_NORMAL, *COUNTS)
 _UNIT_LAWS = {
     "gaussian": draws.normal,
     "student-t": draws.student_t,
@@ -102,16 +104,6 @@ class Noise:
     def sampler(self) -> "Sampler":
         return Sampler(self.law, self.degrees_of_freedom)
 
-    def scaling(self, model: Model) -> "Scaling":
-        kind, level = self.level
-        by_output = level if isinstance(level, Mapping) else [level] * len(model.outputs)
-        levels = np.array([named_numbers(f"noise {kind} of output", by_output, model.outputs)])
-        if kind == "variance":
-            kind, levels = "deviation", np.sqrt(levels)
-        names = ("t", *model.outputs)
-        profile = None if self.profile is None else Formula.parse(self.profile, names)
-        return Scaling(levels, kind, profile, names)
-
     def scale(
         self, model: Model, times: np.ndarray, outputs: Float[np.ndarray, "samples outputs"]
     ) -> Float[np.ndarray, "#samples outputs"]:
@@ -119,7 +111,7 @@ class Noise:
 
         For a built-in distribution that is added to them, that is the standard deviation.
         """
-        scaling = self.scaling(model)
+        scaling = Scaling.of(self, model)
         if scaling.profile is not None:
             factor = scaling.factor(times, outputs)
             if not (usable := np.isfinite(factor) & (factor >= 0)).all():
@@ -135,27 +127,6 @@ class Noise:
                 f"{self.law} noise needs a true value that is not negative. Choose another law."
             )
         return scaling(times, outputs)
-
-    def deviations(
-        self, model: Model, times: np.ndarray, outputs: Float[np.ndarray, "samples outputs"]
-    ) -> Float[np.ndarray, "#samples outputs"]:
-        """Each sample's standard deviation under a built-in law; for log-normal, to first order.
-
-        For counts and log-normal noise, Gaussian noise of this size has the same Fisher
-        information on the true output.
-        """
-        scale = self.scale(model, times, outputs)
-        if self.sampler.adds:
-            return scale
-        means = np.maximum(outputs, 0)
-        if self.law == LOG_NORMAL:
-            return scale * means
-        return np.sqrt(means if self.law == "poisson" else means + scale * means**2)
-
-    @property
-    def has_information(self) -> bool:
-        """Whether `deviations` give the Fisher information."""
-        return self.law in ("gaussian", LOG_NORMAL, *COUNTS)
 
     def __str__(self) -> str:
         name = self.law if isinstance(self.law, str) else getattr(self.law, "__name__", "custom")
@@ -190,6 +161,23 @@ class Noise:
                 raise InputError(f"The noise {kind} must be a finite number{sign}, not {value!r}.")
 
 
+def deviations_of(
+    noise: Noise, model: Model, times: np.ndarray, outputs: Float[np.ndarray, "samples outputs"]
+) -> Float[np.ndarray, "#samples outputs"]:
+    """Each sample's standard deviation under a built-in law; for log-normal, to first order.
+
+    For counts and log-normal noise, Gaussian noise of this size has the same Fisher
+    information on the true output.
+    """
+    scale = noise.scale(model, times, outputs)
+    if noise.sampler.adds:
+        return scale
+    means = np.maximum(outputs, 0)
+    if noise.law == LOG_NORMAL:
+        return scale * means
+    return np.sqrt(means if noise.law == "poisson" else means + scale * means**2)
+
+
 def is_negative(outputs: Float[Any, "samples outputs"]) -> Any:
     return outputs < -_SOLVER_ERROR * abs(outputs).max(axis=0, keepdims=True)
 
@@ -201,6 +189,17 @@ class Scaling(eqx.Module):
     kind: str = eqx.field(static=True)
     profile: Formula | None = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(noise: Noise, model: Model) -> "Scaling":
+        kind, level = noise.level
+        by_output = level if isinstance(level, Mapping) else [level] * len(model.outputs)
+        levels = np.array([named_numbers(f"noise {kind} of output", by_output, model.outputs)])
+        if kind == "variance":
+            kind, levels = "deviation", np.sqrt(levels)
+        names = ("t", *model.outputs)
+        profile = None if noise.profile is None else Formula.parse(noise.profile, names)
+        return Scaling(levels, kind, profile, names)
 
     def __call__(self, times: Any, outputs: Any) -> Float[Any, "#samples outputs"]:
         xp, scale = namespace(outputs), self.levels

@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxident.errors import InputError
 from jaxident.simulation import System
-from jaxident.simulation.noise import Noise
+from jaxident.simulation.noise import Noise, deviations_of
 from jaxident.theory import checks
 from jaxident.theory.features import outputs_at
 from jaxident.theory.trajectory import Table, Vector, states_at
@@ -57,4 +57,4 @@ def _of_law(system: System, times: Vector, noise: Noise, states: Table | None) -
     if noise.sampler.adds and noise.profile is None and noise.level[0] in ("deviation", "variance"):
         return noise.scale(system.model, times, np.zeros(0))  # whatever the trajectory
     states = states_at(system, times) if states is None else states
-    return noise.deviations(system.model, times, outputs_at(system, states, times))
+    return deviations_of(noise, system.model, times, outputs_at(system, states, times))

@@ -9,7 +9,7 @@ from jaxident.errors import FitError, InputError
 from jaxident.integrate import accuracy
 from jaxident.integrate.march import Path, Solver
 from jaxident.simulation import System
-from jaxident.simulation.noise import Noise
+from jaxident.simulation.noise import WITH_INFORMATION, Noise
 from jaxident.theory import checks, levels
 from jaxident.theory.levels import NoiseLike
 from jaxident.theory.roots import Root, root_along, root_from_start
@@ -66,7 +66,7 @@ def _samples(system: System, times: Any, noise: NoiseLike, along: Any) -> _Sampl
     times = checks.numbers("times", times)
     if times.ndim != 1 or not (np.isfinite(times) & (times >= 0)).all() or not times.any():
         raise InputError("times must be a list of finite times since the start at 0, some above 0.")
-    if isinstance(noise, Noise) and not noise.has_information:
+    if isinstance(noise, Noise) and noise.law not in WITH_INFORMATION:
         raise InputError(
             f"The bound is for Gaussian noise, log-normal noise or counts, and this is {noise}."
         )

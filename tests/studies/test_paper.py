@@ -36,7 +36,7 @@ def test_drawn_moments_have_the_joint_law_of_full_sampling(results):
 
 def test_named_studies_load():
     names = ["van-der-pol", "van-der-pol-rate", "van-der-pol-refined"]
-    assert study_names() == ["atomic-noise", "michaelis-menten", *names]
+    assert study_names() == ["atomic-noise", "dose-schedules", "michaelis-menten", *names]
     systems = {ji.read_study(name).system for name in names}
     assert systems == {ji.System.named("van-der-pol")}
 

@@ -29,7 +29,11 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 # These halve the time that the plug-in takes to compile, and add a quarter to its time to run.
-_BRIEF_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 1}
+_BRIEF_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
 _ACCELERATOR_BATCH = 65_536
 # Batched LAPACK calls that run at the same time can hang: see `jaxident.numerics.linalg`.
 _LAPACK_BATCH = re.compile(r"@lapack_.* : \(.*?tensor<((?:\d+x)+)\d+x\d+x")
@@ -122,7 +126,7 @@ def compile_kernel(kernel: Kernel, precision: str, memory: int, trials: int) -> 
     if isinstance(kernel, AnyMethod):  # they would slow the plug-in's few, hot loops
         options |= quick_options().get("compiler_options", {})
     elif getattr(kernel, "brief", False):
-        options |= quick_options().get("compiler_options", {}) | _BRIEF_OPTIONS
+        options |= _BRIEF_OPTIONS
 
     def program(batch: int, batches: int) -> Program:
         lowered, batches_lapack = _lower(rebuild, shapes, devices, batch, batches, wide)

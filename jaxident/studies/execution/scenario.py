@@ -23,7 +23,7 @@ from jaxident.model import Model, Record
 from jaxident.numerics.compilation import float64_on_cpu, on_host
 from jaxident.progress import progress
 from jaxident.simulation import System, draws
-from jaxident.simulation.noise import Noise
+from jaxident.simulation.noise import WITH_INFORMATION, Noise, Scaling, deviations_of
 from jaxident.simulation.variation import Variation
 from jaxident.studies.execution.assumptions import departures
 from jaxident.studies.execution.truth import Truth
@@ -62,7 +62,7 @@ class Scenario:
         model, own = self.system.model, None
         scale = self.noise.scale(model, times, outputs)
         if variation := Variation.of(self.system, times, self._keys(_SPREAD, _PATHS)):
-            own = OwnTruths(variation, self.noise.scaling(model), self.quantities)
+            own = OwnTruths(variation, Scaling.of(self.noise, model), self.quantities)
         key = draws.stream_key(self.seed, _TRIALS, self.samples)
         return TrialSource(self.noise.sampler, key, times, outputs, inputs, scale, own)
 
@@ -130,7 +130,7 @@ class Scenario:
             start_known = bool(known.all())
             if refinement.fixed or (known.any() and not start_known):
                 return None  # it knows more than one bound assumes, and less than the other
-        if not self.noise.has_information or not self._deviations.all():
+        if self.noise.law not in WITH_INFORMATION or not self._deviations.all():
             return None
         if start_known not in self._floors:  # a large grid should not hash the truth for each cell
             size = self._deviations.max()  # the bound is proportional to it: levels share a solve
@@ -175,7 +175,7 @@ class Scenario:
 
     @cached_property
     def _deviations(self) -> np.ndarray:
-        return self.noise.deviations(self.system.model, self.truth.times, self.truth.outputs)
+        return deviations_of(self.noise, self.system.model, self.truth.times, self.truth.outputs)
 
     def _keys(self, *purposes: int) -> np.ndarray:
         return np.stack([draws.stream_key(self.seed, purpose, 0) for purpose in purposes])
