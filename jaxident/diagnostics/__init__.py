@@ -1,1 +1,1 @@
-"""How far to trust an optimum: what the data determine, residual checks, and profiles."""
+"""How far to trust a fit. Tests run on whole batches, and what they find is typed: see `findings`."""

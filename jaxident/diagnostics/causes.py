@@ -1,53 +1,71 @@
-"""The warning for residuals that are not plain noise."""
+"""The likeliest cause of residuals that are not plain noise."""
 
 import numpy as np
 
-from jaxident.diagnostics.influence import Fitted
-from jaxident.diagnostics.noise import EXACT, SHOWN, OutputNoise
+from jaxident.diagnostics import findings
+from jaxident.diagnostics.fitted import Fitted
+from jaxident.diagnostics.noise import SHOWN, Noises, OutputNoise
 from jaxident.diagnostics.offsets import Offset
 from jaxident.estimators.weak_form.warnings import GROSS
-from jaxident.text import listing
 
-NOTABLE = 1.2  # an inflation worth a warning
-# A misfit that is largest where the signal is looks like growing noise, and spans too few samples
-# for a test of correlation. Such noise leaves neighbours more alike than this in about 1 % of fits.
-_SMOOTH = 0.6
+NOTABLE = 1.2  # an inflation of the errors that is worth a warning
 
 
 def likeliest_cause(
     fitted: Fitted,
-    noises: dict[int, OutputNoise],
+    noises: Noises,
     offset: Offset | None,
     inputs: dict[str, float],
     inflation: float,
-) -> list[str]:
-    """The one likeliest explanation: each is named only if none before it accounts for the rest."""
-    model, widened = fitted.task.model, "The standard errors are widened for it"
-    if _follows_nothing(fitted):
-        return [
-            "The model does not fit: it follows the data no better than it could follow noise, so "
-            "the estimates may mean nothing. Check the equation, the columns and the time range."
-        ]
+) -> findings.Finding | None:
+    """Each cause is named only if none before it accounts for the residuals.
+
+    `inputs` are those whose noise matters, and `inflation` is how far the errors were widened.
+    """
+    model, samples = fitted.task.model, fitted.task.samples
     for column, noise in noises.items():
         if event := noise.event:
-            time = fitted.task.samples.times[noise.rows][event.at]
-            fix = (
-                "Look for a brief event that the equation lacks, or leave that stretch out."
-                if event.lasts
-                else "One sample is far off. If that is usual, the student-t likelihood would suit."
-            )
-            return [f"The model does not fit {model.outputs[column]} near t = {time:.6g}. {fix}"]
+            time = float(samples.times[noise.rows][event.at])
+            return findings.BriefEvent(model.outputs[column], time, event.lasts)
+
     correlated = {c: noise for c, noise in noises.items() if noise.is_correlated(SHOWN)}
-    left = {
-        model.outputs[column]: noise.share * np.sqrt(max(noise.correlation.neighbours, 0.1))
-        for column, noise in correlated.items()
-        if not noise.correlation.brief
-    }
-    left |= {
-        model.outputs[column]: noise.share
-        for column, noise in noises.items()
-        if column not in correlated and noise.grows and noise.correlation.neighbours > _SMOOTH
-    }
+    left = _unexplained(fitted, noises)
+    if offset and (not (left or inputs) or _accounts_for(offset.share, noises[offset.column])):
+        name = model.outputs[offset.column]
+        return findings.SensorOffset(name, offset.size, name in model.variables)
+    if not inputs and (apart := [c for c, n in correlated.items() if _records_differ(fitted, n)]):
+        return findings.RecordsDiffer(model.outputs[apart[0]])
+    if inputs and not (left and left.is_gross):
+        return findings.NoisyInputs(inputs)
+    if left:
+        return left
+    if inflation > NOTABLE and correlated:
+        column = max(correlated, key=lambda c: correlated[c].correlation.neighbours)
+        neighbours = correlated[column].correlation.neighbours
+        return findings.CorrelatedNoise(model.outputs[column], neighbours, inflation)
+    for column, noise in noises.items():
+        if noise.by_record:
+            ratio = float(np.max(noise.deviations) / np.min(noise.deviations))
+            return findings.UnequalRecords(model.outputs[column], ratio)
+        if noise.grows:
+            additive = not fitted.task.likelihoods[column].is_relative
+            suits = additive and noise.power == 2 and not (samples.outputs <= 0).any()
+            return findings.GrowingNoise(model.outputs[column], suits)
+    return findings.Misfit() if fitted.inexact and not noises else None
+
+
+def _unexplained(fitted: Fitted, noises: Noises) -> findings.Unexplained | None:
+    """The output or the equation that leaves the largest share in something other than noise."""
+    model, left = fitted.task.model, {}
+    for column, noise in noises.items():
+        serial = noise.correlation
+        if noise.is_correlated(SHOWN):
+            if not serial.brief:
+                left[model.outputs[column]] = noise.share * max(serial.neighbours, 0.1) ** 0.5
+        # A misfit that is largest where the signal is looks like growing noise, and spans too few
+        # samples for a test of correlation. Such noise is this smooth in about 1 % of fits.
+        elif noise.grows and serial.neighbours > 0.6:
+            left[model.outputs[column]] = noise.share
     if fitted.equation_error is not None:
         errors = zip(model.outputs, model.orders, fitted.equation_error.tolist(), strict=True)
         # Filtered noise can pass for an error in the equation, but it correlates positively.
@@ -55,77 +73,17 @@ def likeliest_cause(
             noise.is_correlated() and noise.correlation.neighbours > 0 for noise in noises.values()
         )
         left |= {n + "'" * m: e for n, m, e in errors if e > (2 * GROSS if filtered else 0)}
-    worst = max(left, key=left.__getitem__, default="")
-    serious = left.get(worst, 0) > GROSS
-    if offset and (
-        not (left or inputs)
-        or offset.share > max(noises[offset.column].correlation.neighbours / 2, GROSS)
-    ):
-        name = model.outputs[offset.column]
-        fix = f"add a constant to {name}"
-        if name in model.variables:
-            fix = f"name its column y and add the observation y = {name} + offset"
-        return [
-            f"The model does not fit to within the noise: {name} seems to have an offset of about "
-            f"{offset.size:.2g}, which biases the estimates. Subtract it, or {fix}."
-        ]
-    if not inputs and (apart := [c for c, n in correlated.items() if _records_differ(fitted, n)]):
-        return [
-            f"The model does not fit to within the noise: in {model.outputs[apart[0]]}, whole "
-            "records lie above or below it. If they differ in a parameter, name it in each. "
-            f"{widened}."
-        ]
-    if inputs and not serious:
-        levels = listing([f"{name} has noise of {level:.2g}" for name, level in inputs.items()])
-        return [f"The input {levels}, which the model passes on. {widened}."]
-    if left:
-        share = (
-            f"{float(f'{100 * min(left[worst], 1):.2g}'):g} % of {worst} is left unexplained (RMS)"
-        )
-        if serious:
-            return [
-                f"The model does not fit the data: {share}, so the parameters describe only an "
-                "approximation. Look for a missing term or input."
-            ]
-        return [
-            f"The model does not fit to within the noise: {share}. A small term is probably "
-            f"missing. {widened}."
-        ]
-    if inflation > NOTABLE and correlated:
-        column = max(correlated, key=lambda c: correlated[c].correlation.neighbours)
-        return [
-            f"{model.outputs[column]} has correlated noise, as filtering or rounding leaves: "
-            f"{correlated[column].correlation.neighbours:.2f} from one sample to the next. "
-            f"{widened}, up to {inflation:.2g} times."
-        ]
-    for column, noise in noises.items():
-        if noise.grows:
-            name, positive = model.outputs[column], not (fitted.task.samples.outputs <= 0).any()
-            suits = positive and noise.unequal.power == 2 and not fitted.task.logarithmic
-            fix = "The log-normal likelihood" if suits else "Giving each sample's sigma"
-            return [
-                f"The noise in {name} grows with the signal. {widened}. {fix} would give more "
-                "precise estimates."
-            ]
-    if fitted.inexact and not noises:
-        return [f"The model does not fit to within the noise. {widened}."]
-    return []
+    return findings.Unexplained(*max(left.items(), key=lambda pair: pair[1])) if left else None
 
 
 def _records_differ(fitted: Fitted, noise: OutputNoise) -> bool:
-    """Whether the records' mean residuals account for most of the correlation."""
     owner = fitted.task.samples.owner[noise.rows]
     counts = np.bincount(owner)
     between = (np.bincount(owner, noise.scores) ** 2 / np.maximum(counts, 1)).sum()
     share = (between - len(counts)) / (noise.scores @ noise.scores)
-    return len(counts) > 1 and share > max(noise.correlation.neighbours / 2, GROSS)
+    return len(counts) > 1 and _accounts_for(share, noise)
 
 
-def _follows_nothing(fitted: Fitted) -> bool:
-    """Twice the gain in log-likelihood over a constant, against what noise would yield."""
-    task = fitted.task
-    if fitted.equation_error is not None or task.refinement.likelihood == "student-t":
-        return False  # the weak form has its own test, and outliers would mislead this one
-    counts, squares = task.rows.counts, np.nansum(fitted.residuals() ** 2, axis=0)
-    gain = -(counts * np.log(np.maximum(squares / counts / task.single.spreads, EXACT**2))).sum()
-    return gain < 2 * (fitted.unknowns + np.log(counts.sum())) + min(10, counts.sum() / 4)
+def _accounts_for(share: float, noise: OutputNoise) -> bool:
+    """Whether levels that hold this `share` of the sum of squares give most of its correlation."""
+    return share > max(noise.correlation.neighbours / 2, GROSS)

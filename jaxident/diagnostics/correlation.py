@@ -1,19 +1,17 @@
 """Residuals that are correlated in time: the tests, and the covariance that allows for them."""
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 Series = Float[np.ndarray, "samples outputs"]
+Vectors = Float[np.ndarray, "*batch samples"]
 
 _LAGS = (8, 64, 512)  # of Ljung and Box's test: short, middle and long
 _STRETCH, _STRETCHES = 4096, 8  # enough samples for the tests, however long the record
 _PIECE = 1 << 18  # samples in one transform, which bounds the sandwich's memory
 _MOST_PREWHITENED = 0.9  # nearer 1, the correlation of a misfit would be taken for a random walk
-_DECAYED = 0.1  # a correlation that has as good as ended
-_ECHO = 3  # times the mean square that chance leaves at later lags (Bartlett's formula)
 
 
 class Correlation(NamedTuple):
@@ -22,50 +20,47 @@ class Correlation(NamedTuple):
     It is `brief` if it dies away for good, as that of filtered noise does and a misfit's does not.
     """
 
-    neighbours: float
-    neighbours_score: float
-    overall_score: float
-    brief: bool
+    neighbours: Any
+    neighbours_score: Any
+    overall_score: Any
+    brief: Any
 
 
-def chi_squared_score(ratio: float, freedom: float) -> float:
+def chi_squared_score(ratio: Any, freedom: float) -> Any:
     """Chi-squared over its `freedom`, in normal deviations: Wilson and Hilferty's cube root."""
-    return float((math.cbrt(ratio) - 1 + 2 / (9 * freedom)) * (4.5 * freedom) ** 0.5)
+    return (np.cbrt(ratio) - 1 + 2 / (9 * freedom)) * (4.5 * freedom) ** 0.5
 
 
+@np.errstate(all="ignore")
 def correlation(
-    residuals: Float[np.ndarray, " samples"],
-    variances: Float[np.ndarray, " samples"],
-    absorbed: float = 0.0,
-    smoothness: float = 1.0,
+    residuals: Vectors, variances: Vectors, absorbed: Any = 0.0, smoothness: Any = 1.0
 ) -> Correlation:
     """`variances` is each residual's up to a factor, and zero where there is none.
 
     A fit has `absorbed` a share of the degrees of freedom, which can shift any correlation by as
     much. At lag one it lowers it by that times the fitted signal's own, its `smoothness`.
+
+    A correlation has died away once it is under 0.1. It is brief if the mean square at the next 16
+    times as many lags is under 3 times what chance leaves there, by Bartlett's formula.
     """
-    bias = absorbed * smoothness
-    products, stretches = _lagged_products(residuals), _sampled(variances)
-    if (stretches == variances[0]).all():
-        pairs = variances[0] ** 2 * (stretches.size - len(stretches) * np.arange(len(products)))
-    else:
-        pairs = _lagged_products(variances)
-    if len(products) < 2 or not (products[0] > 0 and pairs[1] > 0):
-        return Correlation(0.0, 0.0, 0.0, True)
-    values = products[1:] / products[0]
-    total = stretches.sum()
-    scores = (
-        np.maximum(np.abs(values) - absorbed, 0)
-        * total
-        / np.sqrt(np.maximum(pairs[1:], 1e-6 * pairs[1]))
+    products, pairs = _lagged_products(residuals), _lagged_products(variances)[..., 1:]
+    values = np.nan_to_num(products[..., 1:] / products[..., :1])
+    total = _sampled(variances).sum(axis=(-2, -1))
+    noise = np.sqrt(np.maximum(pairs, 1e-6 * pairs[..., :1])) / total[..., None]
+    squares = (np.maximum(np.abs(values) - np.asarray(absorbed)[..., None], 0) / noise) ** 2
+    lags = np.arange(values.shape[-1])
+    tests = [chi_squared_score(squares[..., :n].mean(-1), n) for n in _LAGS if n <= len(lags)]
+
+    reach = 1 + np.where(values < 0.1, lags, len(lags)).min(axis=-1, keepdims=True)
+    later, chance = (
+        (reach <= lags) & (lags < 17 * reach),
+        1 + 2 * (values**2 * (lags < reach)).sum(-1),
     )
-    tests = [chi_squared_score(scores[:n] @ scores[:n] / n, n) for n in _LAGS if n <= len(scores)]
-    decayed = values < _DECAYED
-    reach = 1 + (int(decayed.argmax()) if decayed.any() else len(values))
-    later, chance = scores[reach : 17 * reach], 1 + 2 * values[:reach] @ values[:reach]
-    brief = len(later) > reach and later @ later < _ECHO * chance * len(later)
-    score = (values[0] + bias) * total / np.sqrt(pairs[1])
-    return Correlation(float(values[0] + bias), float(score), max(tests, default=0.0), bool(brief))
+    count = later.sum(axis=-1)
+    brief = (count > reach[..., 0]) & ((squares * later).sum(axis=-1) < 3 * chance * count)
+    neighbours = values[..., 0] + absorbed * smoothness
+    overall = np.max([0 * total, *tests], axis=0)
+    return Correlation(neighbours, neighbours / noise[..., 0], overall, brief)
 
 
 def sandwich(
@@ -112,7 +107,7 @@ def at_least(
     return raised
 
 
-def _sampled(values: Float[np.ndarray, " samples"]) -> Float[np.ndarray, "stretches n"]:
+def _sampled(values: Vectors) -> Float[np.ndarray, "*batch stretches n"]:
     """The whole of a short series, and evenly spread stretches of a long one."""
     if (samples := values.shape[-1]) <= _STRETCH * _STRETCHES:
         return values[..., None, :]
@@ -120,9 +115,9 @@ def _sampled(values: Float[np.ndarray, " samples"]) -> Float[np.ndarray, "stretc
     return values[..., firsts[:, None] + np.arange(_STRETCH)]
 
 
-def _lagged_products(values: Float[np.ndarray, " samples"]) -> Float[np.ndarray, " lags"]:
+def _lagged_products(values: Vectors) -> Float[np.ndarray, "*batch lags"]:
     stretches = _sampled(values)
     lags = min(max(stretches.shape[-1] // 4, 1), _LAGS[-1])
-    size = -(-(stretches.shape[-1] + lags) // 256) * 256
+    size = -(-(stretches.shape[-1] + lags) // 32) * 32
     spectrum = np.fft.rfft(stretches, size)
-    return np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0), size)[: lags + 1]
+    return np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=-2), size)[..., : lags + 1]

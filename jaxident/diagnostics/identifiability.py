@@ -2,54 +2,63 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxident.shooting.covariance import Information, information, listed
+from jaxident.diagnostics.correlation import chi_squared_score
+from jaxident.diagnostics.findings import Entangled, Finding, IdleStarts, Inseparable
+from jaxident.diagnostics.noise import SHOWN
+from jaxident.shooting.covariance import INVOLVED, Identified
 from jaxident.shooting.solve import Optimum
-from jaxident.text import listing
 
-# With each parameter's own information scaled to 1, a direction with less than this has only what
-# rounding left in the normal equations. A parameter takes part in it above this share.
-_NULL, _INVOLVED = 1e-12, 1e-4
 _ROUND = 1e-3  # how near a fraction an exponent must be
 
 
-class Identified(NamedTuple):
-    """`covariance` leaves out the directions that make some parameters `undetermined`."""
-
-    covariance: Float[np.ndarray, "listed listed"]
-    undetermined: Bool[np.ndarray, " listed"]
-    information: Information
-    warnings: list[str]
-
-
-def identify(optimum: Optimum, names: Sequence[str]) -> Identified:
-    found = information(optimum.problem, optimum.local)
-    free = np.flatnonzero(found.free)
-    values, vectors = np.linalg.eigh(found.matrix[np.ix_(free, free)])
-    # Eliminating the starts loses digits too, which shows as negative eigenvalues.
-    null = values < max(_NULL, -10 * values.min(initial=0))
-    directions = np.zeros((len(names), len(free)))
-    directions[free] = vectors
-    undetermined = np.linalg.norm(directions[:, null], axis=1) > _INVOLVED
-    root = directions[:, ~null] / np.sqrt(values[~null]) * found.units[:, None]
-
-    params, warnings = listed(optimum.problem, optimum.point.values), []
-    projector = directions[:, null] @ directions[:, null].T
-    for group in _groups(np.abs(projector) > _INVOLVED**2, np.flatnonzero(undetermined)):
-        shares, basis = np.linalg.eigh(projector[np.ix_(group, group)])
+def inseparable(optimum: Optimum, identified: Identified, names: Sequence[str]) -> list[Finding]:
+    """Each group of parameters that the data of one optimum determine only together."""
+    found, units, linked = [], identified.units, np.abs(identified.null) > INVOLVED**2
+    for group in _groups(linked, np.flatnonzero(identified.undetermined)):
+        shares, basis = np.linalg.eigh(identified.null[np.ix_(group, group)])
         moves = np.zeros((len(names), int((shares > 0.5).sum())))
-        moves[group] = basis[:, shares > 0.5] * found.units[group, None]
-        rows = basis[:, shares <= 0.5].T / found.units[group]
-        warnings.append(
-            _warning(
-                [names[i] for i in group], rows, params[group], _rescaled(optimum, found, moves)
-            )
-        )
-    return Identified(root @ root.T, undetermined, found, warnings + _idle_starts(optimum))
+        moves[group] = basis[:, shares > 0.5] * units[group, None]
+        own, rows = [names[i] for i in group], basis[:, shares <= 0.5].T / units[group]
+        simple = _combinations(own, rows * optimum.params[group], product=True)
+        states = _rescaled(optimum, identified, moves)
+        found.append(Inseparable(own, states, len(rows), simple or _combinations(own, rows)))
+    return found
+
+
+def idle_starts(optima: Optimum) -> dict[int, Finding]:
+    """For the lanes of a batch in which no output depends on some hidden state."""
+    model, table = optima.problem.model, optima.problem.table
+    idle = ((optima.local.curvature.diagonal(0, -2, -1) == 0) & ~table.fixed).all(axis=-2)
+    idle = idle[:, : len(model.states)] & np.isin(model.states, model.hidden)
+    return {
+        lane: IdleStarts(np.array(model.states)[idle[lane]].tolist())
+        for lane in np.flatnonzero(idle.any(axis=1)).tolist()
+    }
+
+
+def entangled(
+    names: Sequence[str], params: Float[np.ndarray, " p"], covariance: Float[np.ndarray, "p p"]
+) -> Finding | None:
+    """The parameters known to worse than 30 %, whose errors the others inflate 30-fold."""
+    vague = covariance.diagonal() > (0.3 * params) ** 2
+    if np.count_nonzero(vague) < 2 or not np.isfinite(covariance).all():
+        return None
+    free = np.flatnonzero(covariance.diagonal() > 0)
+    stderr = np.sqrt(covariance.diagonal()[free])
+    correlations = covariance[np.ix_(free, free)] / np.outer(stderr, stderr)
+    values, vectors = np.linalg.eigh(correlations)
+    loose = vague[free] & ((vectors**2 / np.maximum(values, 1e-16)).sum(axis=1) > 30**2)
+    if loose.sum() < 2:
+        return None
+    # Terms that are all plainly absent, by Wald's test, need no separating.
+    scores = (params[free] / stderr)[loose]
+    distance = scores @ np.linalg.lstsq(correlations[np.ix_(loose, loose)], scores)[0]
+    absent = chi_squared_score(distance / len(scores), len(scores)) < SHOWN
+    return None if absent else Entangled([names[i] for i in free[loose]])
 
 
 def _groups(linked: Bool[np.ndarray, "n n"], members: np.ndarray) -> list[list[int]]:
@@ -61,7 +70,7 @@ def _groups(linked: Bool[np.ndarray, "n n"], members: np.ndarray) -> list[list[i
     return sorted(groups)
 
 
-def _rescaled(optimum: Optimum, found: Information, moves: np.ndarray) -> list[str]:
+def _rescaled(optimum: Optimum, found: Identified, moves: np.ndarray) -> list[str]:
     """The hidden states whose start changes along `moves` of the parameters."""
     problem, model = optimum.problem, optimum.problem.model
     changes = np.abs(found.response @ moves[problem.table.places(len(model.states))])
@@ -72,23 +81,6 @@ def _rescaled(optimum: Optimum, found: Information, moves: np.ndarray) -> list[s
         for name, moved in zip(model.states, felt, strict=True)
         if moved and name in model.hidden
     ]
-
-
-def _warning(names: list[str], rows: np.ndarray, params: np.ndarray, states: list[str]) -> str:
-    """`rows` are the gradients of the combinations that are determined."""
-    starts = f"the start of the hidden {listing(states)}" if states else ""
-    if not len(rows) and not states:
-        return (
-            f"The data say nothing about {listing(names)}: the outputs do not change with it. "
-            "Remove or fix it, or use a record that excites it."
-        )
-    combinations = _combinations(names, rows * params, product=True) or _combinations(names, rows)
-    what = listing(combinations) if combinations else "a combination of them"
-    return (
-        f"The data cannot separate {listing([*names, *filter(None, [starts])])}: they determine "
-        f"only {what}. The values shown are one choice of many that fit equally well. Fix one of "
-        f"them{', give an initial condition' * bool(states)}, or measure more."
-    )
 
 
 def _combinations(names: list[str], rows: np.ndarray, *, product: bool = False) -> list[str]:
@@ -121,23 +113,3 @@ def _combinations(names: list[str], rows: np.ndarray, *, product: bool = False) 
             return []
         found.append(text)
     return found
-
-
-def _idle_starts(optimum: Optimum) -> list[str]:
-    model, table = optimum.problem.model, optimum.problem.table
-    idle = ((np.diagonal(optimum.local.curvature, axis1=1, axis2=2) == 0) & ~table.fixed).all(
-        axis=0
-    )
-    names = [
-        name
-        for name, lost in zip(model.states, idle, strict=False)
-        if lost and name in model.hidden
-    ]
-    return (
-        [
-            f"No output depends on {listing(names)}, so its start is arbitrary. The parameters are "
-            f"not affected. To simulate it, give an initial condition such as {names[0]}(0) = 0."
-        ]
-        if names
-        else []
-    )

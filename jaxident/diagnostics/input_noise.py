@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from jaxtyping import Float
 
-from jaxident.diagnostics.influence import Fitted
+from jaxident.diagnostics.fitted import Fitted
 from jaxident.model.samples import Samples
 
 # Orders of differences. White noise gives each pair one level, and a smooth signal does not. The
@@ -34,26 +34,26 @@ def carried(
     fitted: Fitted,
     levels: Float[np.ndarray, " inputs"],
     variances: Float[np.ndarray, " p"],
-    plausible: float,
+    room: float,
 ) -> Float[np.ndarray, "p p"] | None:
     """The covariance of refits to inputs with that much noise again; `None` if it is negligible.
 
-    It is also `None` if the noise adds more than is `plausible` to the sum of squares. Then the
-    system has followed the input's roughness, which is therefore its own motion.
+    It is also `None` if the noise adds three times more to the sum of squares than the residuals
+    leave `room` for. Then the system has followed the input's roughness, which is its own motion.
     """
     assert fitted.response is not None
-    samples, kind = fitted.task.samples, fitted.task.refinement.interpolation
+    samples = fitted.task.samples
     # Seeded by the data: a fit repeats, but the probes' own scatter is not the same in every fit.
     random = np.random.default_rng(np.abs(samples.inputs).sum().view(np.uint64))
-    (params, squares), moves, added = fitted.response.refit(samples, kind), [], 0.0
+    (params, squares), moves, added = fitted.response.refit(samples), [], 0.0
     for count in range(1, _PROBES + 1):
         inputs = samples.inputs + levels * random.standard_normal(samples.inputs.shape)
-        moved, more = fitted.response.refit(dataclasses.replace(samples, inputs=inputs), kind)
+        moved, more = fitted.response.refit(dataclasses.replace(samples, inputs=inputs))
         moves.append(moved - params)
         added += more - squares
         if count == _FIRST_PROBES and (np.square(moves) <= _NEGLIGIBLE * variances).all():
             return None
-        if count >= _FIRST_PROBES and added > plausible * count:
+        if count >= _FIRST_PROBES and added > 3 * room * count:
             return None
     return np.transpose(moves) @ moves / _PROBES if np.isfinite(moves).all() else None
 

@@ -7,45 +7,36 @@ distance in standard errors.
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxident.diagnostics.identifiability import Identified
 from jaxident.integrate.accuracy import coarser
-from jaxident.numerics.backend import choose
+from jaxident.numerics.backend import choose, select
 from jaxident.progress import progress
-from jaxident.shooting.covariance import listed
-from jaxident.shooting.gauss_newton import (
-    Outcome,
-    Settings,
-    blank,
-    inflation,
-    minimise,
-    select,
-)
+from jaxident.shooting.covariance import Identified, listed
+from jaxident.shooting.gauss_newton import Outcome, Settings, blank, inflation, minimise
+from jaxident.shooting.problem import Point, Problem
+from jaxident.shooting.refit import Runner
 from jaxident.shooting.solve import Optimum
-from jaxident.shooting.step import moved_to
+from jaxident.shooting.step import Local, moved_to
 
-_NUMBERS = 20_000_000  # of sensitivities, in the lanes that run at once
-# Standard errors are checked this many of them away, where the statistic must lie in this range:
-# the true interval then reaches at most about twice, and at least half, as far as the tidy one.
-_PROBE, _TIDY = 3.0, (1.9, 7.0)
-# A parameter known to the first share of its value has no room to bend. Up to the second it seldom
-# does, and is checked only if its lanes fit in one batch.
-_PRECISE, _LOOSE = 0.003, 0.05
-_MOST_CHECKED, _PROBE_STEPS, _LEAST_STEPS = 12, 2, 100
+Chosen = Int[np.ndarray, " lanes"]
+Targets = Float[np.ndarray, " lanes"]
+
+_NUMBERS = 20_000_000  # of one fit's sensitivities, in the lanes that run at once
 _ROUNDS, _ACCURACY = 25, 0.005  # of the search for an interval's end, and in its statistic
 _FLAT = 14.0  # e-folds: a profile that has not risen by a millionfold change is open
 
 
 @np.errstate(all="ignore")
-def refit(
+def held_fits(
     optimum: Optimum,
     identified: Identified,
-    chosen: Int[np.ndarray, " lanes"],
-    targets: Float[np.ndarray, " lanes"],
+    chosen: Chosen,
+    targets: Targets,
     *,
     nearer: Outcome | None = None,
     iterations: int = 60,
@@ -54,78 +45,114 @@ def refit(
 
     The others start where the covariance predicts, or if that is worse, from a `nearer` solution.
     """
-    problem, local, table = optimum.problem, optimum.local, optimum.problem.table
-    size = _lanes_at_once(optimum)
-    if len(chosen) > size:
-        parts = (slice(first, first + size) for first in range(0, len(chosen), size))
-        found = [
-            refit(
-                optimum,
-                identified,
-                chosen[p],
-                targets[p],
-                nearer=nearer and select(nearer, p),
-                iterations=iterations,
-            )
-            for p in parts
-        ]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
-    states, covariance = len(problem.model.states), identified.covariance
-    places, base = table.places(states), local.point.values
+    problem, size = optimum.problem, max(_NUMBERS // optimum.path.outputs.size, 1)
+    weight, found = _penalty_weight(optimum.penalty_weight), []
+    for first in range(0, len(chosen), size):
+        part = slice(first, first + size)
+        copies = np.zeros(len(chosen[part]), int)
+        local, own = select(
+            jax.tree.map(lambda a: np.asarray(a)[None], (optimum.local, identified)), copies
+        )
+        predicted, pinned = _predicted(
+            problem, local, own, optimum.scales, chosen[part], targets[part]
+        )
+        before = local if nearer is None else select(nearer.best, part)
+        values = np.where(pinned, predicted.values, before.point.values)
+        starts = predicted, moved_to(problem, before, values, 0.0)
+        one, other = (problem.linearise(at, problem.shoot(at), weight)[0].loss for at in starts)
+        begin = blank(problem, choose(np, one <= other, *starts), weight)
+        found.append(minimise(problem, begin, Settings(iterations, 0.03, optimum.scales, pinned)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+
+
+def _predicted(
+    problem: Problem,
+    local: Local,
+    identified: Identified,
+    scales: Any,
+    chosen: Chosen,
+    targets: Targets,
+) -> tuple[Point, Bool[np.ndarray, "lanes records unknowns"]]:
+    """Where each lane's other values go, to first order, and which one is held.
+
+    With `scales` they move in logarithms, as the steps do, along which most valleys are straight.
+    """
+    table, states, base = problem.table, len(problem.model.states), local.point.values
+    places, lanes = table.places(states), np.arange(len(chosen))
     pinned = np.pad(places[None] == chosen[:, None, None], [(0, 0), (0, 0), (states, 0)])
-    slopes = np.nan_to_num(covariance[chosen] / covariance[chosen, chosen][:, None])[:, places]
-    slopes = np.concatenate(
-        [(identified.information.response @ slopes[..., None])[..., 0], slopes], -1
-    )
-    shift = (targets - listed(problem, base)[chosen])[:, None, None]
-    lanes = jax.tree.map(lambda part: np.broadcast_to(part, (len(chosen), *np.shape(part))), local)
+    row = identified.covariance[lanes, chosen]
+    slopes = np.nan_to_num(row / row[lanes, chosen][:, None])[:, places]
+    slopes = np.concatenate([(identified.response @ slopes[..., None])[..., 0], slopes], axis=-1)
+    targets = targets[:, None, None]
+    if scales is None:
+        values = base + slopes * _at(pinned, targets - base)
+    else:
+        units, place = np.hypot(scales, base), np.arcsinh(base / scales)
+        shift = _at(pinned, units * (np.arcsinh(targets / scales) - place))
+        values = scales * np.sinh(place + np.clip(slopes * shift / units, -_FLAT, _FLAT))
+    values = np.where(pinned, targets, np.clip(values, table.low, table.high))
+    return moved_to(problem, local, values, 0.0), pinned
 
-    def held(values: np.ndarray) -> np.ndarray:
-        return np.where(pinned, targets[:, None, None], np.clip(values, table.low, table.high))
 
-    candidates = [moved_to(problem, lanes, held(base + slopes * shift), 0.0)]
-    before = nearer.best if nearer else lanes
-    candidates.append(moved_to(problem, before, held(before.point.values), 0.0))
-    weight = max(float(optimum.penalty_weight) / 1e4, 1.0)
-    first, second = (problem.linearise(at, problem.shoot(at), weight)[0].loss for at in candidates)
-    begin = blank(problem, choose(np, first <= second, *candidates), weight)
-    return minimise(problem, begin, Settings(iterations, 0.03, optimum.scales, pinned))
+def _at(pinned: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.mean(values, axis=(1, 2), where=pinned, keepdims=True)
+
+
+def _penalty_weight(final: Any) -> Any:
+    """Two stages short of the fit's own, so that the segments can follow the move."""
+    return np.maximum(final / 1e4, 1.0)
 
 
 @np.errstate(all="ignore")
-def statistic(optimum: Optimum, found: Outcome) -> Float[np.ndarray, " lanes"]:
+def statistic(problem: Problem, lowest: Any, found: Outcome) -> Float[np.ndarray, " lanes"]:
     loss = found.best.assessment.loss - np.where(found.converged, found.step.distance**2 / 2, 0)
-    rise, noise = np.maximum(loss - optimum.loss, 0), optimum.problem.noise
-    freedom = noise.freedom.sum()
-    return np.sqrt(2 * rise if noise.known.all() else freedom * np.expm1(2 * rise / freedom))
+    rise, freedom = np.maximum(loss - lowest, 0), problem.noise.freedom.sum(axis=-1)
+    return np.sqrt(2 * rise if problem.known.all() else freedom * np.expm1(2 * rise / freedom))
 
 
 @np.errstate(all="ignore")
-def bent(optimum: Optimum, identified: Identified) -> Bool[np.ndarray, " listed"]:
-    """The parameters whose likelihood is far from quadratic."""
-    problem, params = optimum.problem, listed(optimum.problem, optimum.point.values)
-    plain = np.sqrt(np.diagonal(identified.covariance))
-    stderr, found = plain * inflation(problem, optimum.local), np.zeros(len(params), bool)
+def non_quadratic(
+    optima: Optimum, identified: Identified, wanted: Bool[np.ndarray, " lanes"], runner: Runner
+) -> Bool[np.ndarray, "lanes listed"]:
+    """The parameters whose likelihood is far from quadratic, in the `wanted` lanes of a batch.
+
+    Each is held three standard errors away, on either side, where its statistic should be 3. From
+    1.9 to 7 will do: the true interval then reaches at most about twice, and at least half, as far
+    as the usual one. Only the 12 loosest are checked. One known to 0.3 % has no room to bend, and
+    one known to 5 % seldom does, so that is checked only if it costs little.
+    """
+    problem, params, plain = optima.problem, optima.params, identified.stderr
+    stderr, found = plain * inflation(problem, optima.local)[:, None], np.zeros(params.shape, bool)
     looseness = np.where(identified.undetermined, 0, np.nan_to_num(stderr / np.abs(params)))
-    order = np.argsort(-looseness)[:_MOST_CHECKED]
-    cheap = np.arange(len(order)) < _lanes_at_once(optimum) // 2
-    if not len(order := order[looseness[order] > np.where(cheap, _PRECISE, _LOOSE)]):
+    rank = np.argsort(np.argsort(-looseness, axis=1), axis=1)
+    cheap = rank < _NUMBERS // optima.path.outputs[0].size // 2
+    checked = wanted[:, None] & (rank < 12) & (looseness > np.where(cheap, 0.003, 0.05))
+    if not checked.any():
         return found
-    chosen, sides = np.repeat(order, 2), np.tile([-1, 1], len(order))
+    owner, chosen = np.repeat(np.argwhere(checked), 2, axis=0).T
     low, high = listed(problem, np.stack([problem.table.low, problem.table.high]))[:, chosen]
-    targets = np.clip(params[chosen] + _PROBE * sides * stderr[chosen], low, high)
-    distance = np.abs(targets - params[chosen]) / plain[chosen]
+    centre, sides = params[owner, chosen], np.resize([-1, 1], len(owner))
+    targets = np.clip(centre + 3 * sides * stderr[owner, chosen], low, high)
+
     # A probe that needs far more steps than the fit has left the quadratic region anyway.
-    step_budget = _PROBE_STEPS * float(optimum.path.steps.max()) + _LEAST_STEPS
-    solver = coarser(dataclasses.replace(problem.solver, step_budget=step_budget))
-    rough = optimum._replace(problem=problem.replace(solver=solver))
+    budget = 2 * optima.path.steps.max(axis=1, keepdims=True) + 100
+    probes = problem.replace(
+        solver=coarser(dataclasses.replace(problem.solver, step_budget=budget))
+    )
+    probes, (local, own, scales, weight) = (
+        probes.take(owner),
+        select((optima.local, identified, optima.scales, optima.penalty_weight), owner),
+    )
+    start, pinned = _predicted(probes, local, own, scales, chosen, targets)
     with progress("checking the intervals"):
-        rise = statistic(optimum, refit(rough, identified, chosen, targets, iterations=15))
+        begin = blank(probes, start, _penalty_weight(weight))
+        ended = runner.minimise(probes, begin, Settings(15, 0.3, scales, pinned), True)
     # Where a bound is near, the profile is judged as far as that.
-    ratio = _PROBE * rise / np.maximum(distance, 1e-300)
-    strays = (distance > 0.5) & ~((_TIDY[0] < ratio) & (ratio < _TIDY[1]))
+    distance = np.abs(targets - centre) / plain[owner, chosen]
+    rise = 3 * statistic(probes, optima.loss[owner], ended) / distance
+    strays = (distance > 0.5) & ~((rise > 1.9) & (rise < 7))
     strays |= (distance < 1.96) & ((targets == low) | (targets == high))
-    found[chosen[strays]] = True
+    found[owner[strays], chosen[strays]] = True
     return found
 
 
@@ -167,9 +194,11 @@ def profile_intervals(
     with progress("profiling"):
         for _ in range(_ROUNDS):
             at = np.minimum(at, room)
-            found = refit(optimum, identified, chosen[open_], value(at)[open_], nearer=nearer)
+            found = held_fits(optimum, identified, chosen[open_], value(at)[open_], nearer=nearer)
             rise = np.full(len(chosen), np.nan)
-            rise[open_] = np.nan_to_num(statistic(optimum, found), nan=np.inf, posinf=np.inf)
+            rise[open_] = np.nan_to_num(
+                statistic(problem, optimum.loss, found), nan=np.inf, posinf=np.inf
+            )
             inside = rise < limit
             nearer = found if nearer is None else choose(np, inside[open_], found, nearer)
             near, below = np.where(inside, at, near), np.where(inside, rise, below)
@@ -190,7 +219,3 @@ def profile_intervals(
             if not len(open_):
                 break
     return np.where(np.isnan(ends), np.where(np.isinf(far), bound, value(far)), ends).reshape(-1, 2)
-
-
-def _lanes_at_once(optimum: Optimum) -> int:
-    return max(_NUMBERS // optimum.path.outputs.size, 1)

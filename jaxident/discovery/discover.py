@@ -6,7 +6,8 @@ from typing import Any, cast, get_args
 
 import numpy as np
 
-from jaxident.diagnostics.outliers import spikes
+from jaxident.diagnostics.interpolation import likely_interpolation
+from jaxident.diagnostics.spikes import spikes
 from jaxident.discovery.comparison import Data
 from jaxident.discovery.library import Library, complexity, is_name, make_library, without_terms
 from jaxident.discovery.relations import relations
@@ -14,10 +15,9 @@ from jaxident.discovery.selection import Selection, select
 from jaxident.errors import InputError, unknown_name
 from jaxident.filters.checks import whole_number
 from jaxident.fitting import Fit, fit
-from jaxident.fitting.cleaning import cleaned, without
+from jaxident.fitting.case import cleaned, without
 from jaxident.fitting.evidence import Evidence, Weighed
-from jaxident.fitting.fit import Outliers
-from jaxident.fitting.inputs import likely_interpolation
+from jaxident.fitting.options import Outliers
 from jaxident.language.calculus import negative, product, total
 from jaxident.language.equations import MAX_ORDER
 from jaxident.language.expression import Expression, Number, to_text
@@ -98,7 +98,7 @@ def discover(
 
         # Outliers and the interpolation are guessed before there is a model. If its fit then
         # judges otherwise, the terms are chosen again.
-        aside = None if outliers == "keep" else spikes(samples.outputs, samples.starts)
+        aside = spikes(samples.outputs, samples.starts) & (outliers != "keep")
         guessed, kind = without(samples, aside), interpolation or likely_interpolation(samples)
         found = fitted(selection := choose(guessed, kind))
         judged = cleaned(samples, found.outliers, library.full) if found.params else guessed

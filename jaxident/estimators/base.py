@@ -9,6 +9,12 @@ import equinox as eqx
 from jaxident.model import Estimate, Model, Record
 
 
+class MisfitWarning(str):
+    """A method's own word that the model does not fit. `fit` can often say why, in its place."""
+
+    __slots__ = ()
+
+
 class Estimator(eqx.Module):
     """A way from samples to parameters. Subclass it and write `estimate` to study your own."""
 

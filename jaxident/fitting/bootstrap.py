@@ -82,7 +82,7 @@ class Bootstrap:
     @property
     def warnings(self) -> list[str]:
         warnings, kept = [], self.trials - self.failed
-        if any(text.startswith("The model does not fit") for text in self.fit.warnings):
+        if self.fit.misfit:
             warnings.append(
                 "The model does not fit the data, but the trials take it as true. They say nothing "
                 "of the error that this causes."
@@ -163,7 +163,8 @@ def bootstrap(fit: "Fit", data: Any, trials: int, seed: int, method: Estimator |
         raise FitError("The fit failed, so it has no experiment to repeat. See its warnings.")
     if not any(fit.stderr.values()):
         raise InputError("The fit has no free parameter, so there is nothing to refit.")
-    pilot, *streams = np.random.default_rng(seed).spawn(3)
+    pilot, first, inputs, *rest = np.random.default_rng(seed).spawn(2 + len(fit.model.outputs))
+    streams = [inputs, first, *rest]
     with float64_on_cpu(), progress("Bootstrap"), np.errstate(all="ignore"):
         names, own, curve, noise, refit, batch = experiment_of(fit, data, method, pilot)
         parts = []

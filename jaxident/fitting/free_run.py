@@ -53,7 +53,7 @@ class FreeRun:
     def solve(self, model: Model, start: Vector, times: Vector, *, given: bool = False) -> Run:
         """Outputs of `model` at sorted `times`. A `given` start overrides initial conditions."""
         problem, starts = self.task.single, np.arange(len(times)) == 0
-        rows = as_rows(times, starts, np.zeros((len(times), 1)), None, False)
+        rows = as_rows(times, starts, np.zeros((len(times), 1)), None, problem.likelihoods[:1])
         segments = cut(starts)._replace(joined=np.array([given]))
         problem = problem.replace(model=model, rows=rows, segments=segments)
         begins = self.task.samples.times[:1] if given else self.task.origins

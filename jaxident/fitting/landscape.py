@@ -8,17 +8,18 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxident.diagnostics.profiles import refit
+from jaxident.diagnostics.profiles import held_fits
 from jaxident.errors import FitError, InputError, unknown_name
 from jaxident.estimators import Estimator, WeakForm
-from jaxident.fitting.maximum import as_start, first_step, maximise
+from jaxident.fitting.attempts import as_start, first_estimate, is_default, maximise
 from jaxident.fitting.refined import Refined
 from jaxident.integrate.accuracy import refinements
 from jaxident.integrate.march import Path
-from jaxident.model import Model, Status, as_model
+from jaxident.model import Model, as_model
 from jaxident.model.columns import measured_in, to_samples
 from jaxident.numerics.compilation import float64_on_cpu
-from jaxident.shooting.densities import prior_terms
+from jaxident.shooting.covariance import identify
+from jaxident.shooting.priors import prior_terms
 from jaxident.shooting.problem import Point, Problem
 from jaxident.shooting.settings import Refinement
 from jaxident.shooting.task import Task
@@ -49,16 +50,16 @@ class Landscape:
         with float64_on_cpu():
             samples = to_samples(model, data).samples
             self._task = task = Task.of(model, samples, steps.refinement)
-            first = first_step(steps.first, task, samples.record)[1]
-            found = maximise(task, None if first is None else as_start(task, first))
-            if found.identified is None:
-                status = Status(int(found.estimate.status))
-                raise FitError(f"The likelihood's maximum was not found: {status.message}.")
-            self._optimum, self._identified = found.optimum, found.identified
-            self.peak = float(
-                _height(found.optimum.problem, found.optimum.point, found.optimum.path)
-            )
-        self.params = dict(zip(model.parameters, found.estimate.params.tolist(), strict=True))
+            start = None
+            if model.is_linear or not is_default(steps.first):
+                first = first_estimate(task, steps.first, final=False)
+                start = as_start(task, first.params, first.states)
+            optimum, _, found = maximise(task, start)
+            if not found.converged:
+                raise FitError(f"The likelihood's maximum was not found: {found.status.message}.")
+            self._optimum, self._identified = optimum, identify(optimum.problem, optimum.local)
+            self.peak = float(_height(optimum.problem, optimum.point, optimum.path))
+        self.params = dict(zip(model.parameters, found.params.tolist(), strict=True))
 
     def slice(
         self, name: str, values: ArrayLike, at: Mapping[str, float] | None = None
@@ -89,7 +90,7 @@ class Landscape:
         targets = targets[:, index := list(self.params).index(name)]
         chosen, problem = np.full(len(targets), index), self._optimum.problem
         with float64_on_cpu(), np.errstate(all="ignore"):
-            found = refit(self._optimum, self._identified, chosen, targets, iterations=300)
+            found = held_fits(self._optimum, self._identified, chosen, targets, iterations=300)
             heights = _height(problem, found.point, problem.shoot(found.point))
         lost = np.where(np.isfinite(found.best.assessment.loss), np.nan, -np.inf)
         return np.where(found.converged, heights, lost)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
 
@@ -11,14 +11,16 @@ from jaxident.estimators import BY_NAME, Estimator, WeakForm
 from jaxident.fitting.refined import Refined
 from jaxident.language.expression import Name, names, to_text
 from jaxident.model import Model, as_model
-from jaxident.model.columns import as_tables, column_names, has_column, measured_in
-from jaxident.model.interpolation import UNNAMED, Interpolation, check_interpolation
+from jaxident.model.columns import Sigma, as_tables, column_names, has_column, measured_in
+from jaxident.model.interpolation import UNNAMED, Interpolation, check_interpolation, is_named
 from jaxident.model.model import fix
 from jaxident.model.parameters import ParameterTable
 from jaxident.model.samples import Samples
 from jaxident.numerics.checks import named_numbers
-from jaxident.shooting.settings import Refinement
+from jaxident.shooting.settings import Bounds, Refinement
 from jaxident.text import listing
+
+Outliers = Literal["set-aside", "keep"]
 
 
 class Request(NamedTuple):
@@ -29,24 +31,40 @@ class Request(NamedTuple):
     free: Model
     fixed: dict[str, float]
     each: tuple[str, ...]
+    by: str | None
+    sigma: Sigma
     method: Estimator
     refinement: Refinement
     refines: bool
+    sets_aside: bool
     name: str | None
     warnings: list[str]
+
+    def refinement_with(self, interpolation: Interpolation) -> Refinement:
+        if interpolation == self.refinement.interpolation and not self.free.inputs:
+            return self.refinement
+        return dataclasses.replace(self.refinement, interpolation=interpolation)
 
 
 def check_request(
     equation: str | Model,
     data: Any,
-    method: Estimator | str | None,
-    refine: bool | Refinement,
-    fixed: Mapping[str, float] | None,
-    each: str | Sequence[str],
-    interpolation: Interpolation | None,
-    settings: Mapping[str, Any],
+    *,
+    method: Estimator | str | None = None,
+    refine: bool | Refinement = False,
+    fixed: Mapping[str, float] | None = None,
+    bounds: Bounds | None = None,
+    interpolation: Interpolation | None = None,
+    guess: Mapping[str, float] | None = None,
+    by: str | None = None,
+    each: str | Sequence[str] = (),
+    sigma: Sigma = None,
+    budget: int | None = None,
+    outliers: Outliers = "set-aside",
 ) -> Request:
-    """`settings` are the arguments that a `Refinement` has too."""
+    """The arguments are those of `fit`."""
+    if outliers not in get_args(Outliers):
+        raise unknown_name("choice for outliers:", outliers, get_args(Outliers))
     model, values = parse_with_fixed(equation, fixed)
     model, warnings = _without_idle(measured_in(model, data), data, values)
     model, free, values = _split_fixed(model, values)
@@ -57,21 +75,24 @@ def check_request(
         name, method, refines = method.name, method.first, True
     interpolation = choose_interpolation(interpolation, method, refine)
     held = {key: value for key, value in values.items() if key.partition("[")[0] in free.parameters}
-    refinement = _merged(refine, {**settings, "fixed": held}, interpolation)
-    if refinement.guess:  # a hint for a value that is fixed does no harm
-        hints = {key: value for key, value in refinement.guess.items() if key not in (fixed or ())}
+    settings = {"bounds": bounds, "guess": guess, "budget": budget, "fixed": held}
+    refinement = _merged(refine, settings, interpolation)
+    if refinement.guess and fixed:
+        hints = {key: value for key, value in refinement.guess.items() if key not in fixed}
         refinement = dataclasses.replace(refinement, guess=hints)
-    refines = refines or bool(refinement.bounds)
     return Request(
-        model,
-        free,
-        values,
-        each,
-        _estimator(method),
-        refinement,
-        refines,
-        name,
-        warnings,
+        model=model,
+        free=free,
+        fixed=values,
+        each=each,
+        by=by,
+        sigma=sigma,
+        method=_estimator(method),
+        refinement=refinement,
+        refines=refines or bool(refinement.bounds or each or sigma),
+        sets_aside=outliers != "keep",
+        name=name,
+        warnings=warnings + parameters_named_as_columns(free, data),
     )
 
 
@@ -106,7 +127,7 @@ def choose_interpolation(interpolation: Interpolation | None, *stages: Any) -> I
     given.extend(cast(Interpolation, getattr(stage, "interpolation", UNNAMED)) for stage in stages)
     if "hold" in given and "linear" in given:
         raise InputError("interpolation is given as both hold and linear. Give it once, to fit.")
-    return max(given, key=lambda kind: (kind in ("hold", "linear"), kind is not UNNAMED))
+    return max(given, key=lambda kind: (kind in ("hold", "linear"), is_named(kind)))
 
 
 def restricted(refinement: Refinement, model: Model) -> Refinement:

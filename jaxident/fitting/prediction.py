@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxident.errors import FitError, InputError, unknown_name
-from jaxident.fitting.cleaning import cleaned
+from jaxident.fitting.case import cleaned
 from jaxident.fitting.free_run import FreeRun, Run, Vector
 from jaxident.model import Model
 from jaxident.model.columns import (

@@ -1,7 +1,6 @@
 """Two steps as one estimator: starting values, then maximum likelihood."""
 
 import dataclasses
-import warnings
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -11,45 +10,54 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxident.batch.plan import BatchPlan, for_tracing, plan_batch
+from jaxident.batch.trials import fit_trials
+from jaxident.diagnostics import findings
 from jaxident.errors import FitError, InputError
 from jaxident.estimators import Estimator, WeakForm
-from jaxident.fitting.maximum import Maximum, as_start, describe, failure, first_step, maximise
+from jaxident.fitting.attempts import as_start, is_default, maximise
+from jaxident.fitting.solution import Solution, describe
 from jaxident.integrate.forcing import tabulate
 from jaxident.model import Estimate, Model, Record, Status, first_failure
 from jaxident.model.samples import Samples
-from jaxident.numerics.backend import choose
 from jaxident.numerics.compilation import float64_on_cpu
-from jaxident.shooting.batch_plan import BatchPlan, plan_batch, verdict
-from jaxident.shooting.covariance import covariance, information, listed
-from jaxident.shooting.gauss_newton import Outcome, Settings, blank, minimise
+from jaxident.search.search import Search
+from jaxident.shooting.covariance import listed
+from jaxident.shooting.gauss_newton import Outcome, Settings
 from jaxident.shooting.problem import Point, Problem
+from jaxident.shooting.refit import TIE
 from jaxident.shooting.rows import as_rows
 from jaxident.shooting.settings import Refinement
-from jaxident.shooting.solve import Start
+from jaxident.shooting.solve import Optimum, Start
 from jaxident.shooting.step import evaluate, step_from
 from jaxident.shooting.task import Task, proposer
 
 # Of single and of multiple shooting. They bound how long a bad trial holds up its batch.
 _ITERATIONS = 40, 300
-# A trial skips ahead if its first estimate is within this share of each parameter, and its optimum
-# within this many squared standard errors of the pilot's for each unknown, where 2 is usual.
-_AGREES, _LIKE_PILOT = 0.1, 25
-_ASTRAY = 4  # a misfit that white residuals do not reach
+
+
+@dataclasses.dataclass(frozen=True)
+class _Notes:
+    """All are equal, so that a pilot with other sentences compiles nothing again."""
+
+    sentences: tuple[str, ...] = dataclasses.field(compare=False)
 
 
 class Refined(Estimator):
     """`first`, then maximum likelihood under `refinement`: for studies and for `vmap`.
 
-    It takes any model. Where the default `first` cannot, `tune` searches for the optimum of its
-    pilot record, and every other record starts from there. Call `tune` before tracing `estimate`.
-    A trial that fails keeps its starting parameters, with a status that says why. For one record,
-    `fit(..., refine=True)` tries harder. Of the estimate, only `params` carries derivatives.
+    It takes any model. Where the default `first` cannot, each record searches for its own optimum
+    from starts that `tune` prepares on a pilot record. Call `tune` before tracing `estimate`.
+    A record that fails keeps its starting parameters, with a status that says why. Unlike `fit` and
+    `fit_many`, it sets no outliers aside and does not widen its errors. Of the estimate, only
+    `params` carries derivatives.
     """
 
     name: ClassVar[str] = "refined"
     first: Estimator = eqx.field(default_factory=WeakForm)
     refinement: Refinement = eqx.field(static=True, default_factory=Refinement)
     _plan: BatchPlan | None = eqx.field(default=None, repr=False)
+    _notes: _Notes | None = eqx.field(static=True, default=None, repr=False, kw_only=True)
 
     def __check_init__(self) -> None:
         for name, kind in (("first", Estimator), ("refinement", Refinement)):
@@ -79,32 +87,44 @@ class Refined(Estimator):
         return self.tune_and_estimate(model, record)[0]
 
     def tune_and_estimate(self, model: Model, record: Record) -> tuple[Self, Estimate]:
-        task = Task.of(model, Samples.of(record), self.refinement)
-        tuned, first = first_step(self.first, task, record)
+        task, first, start = Task.of(model, Samples.of(record), self.refinement), self.first, None
+        if model.is_linear or not is_default(first):
+            first, estimate = first.tune_and_estimate(model, record)
+            start = as_start(task, estimate.params, estimate.states)
         with float64_on_cpu():
-            start = None if first is None else as_start(task, first)
-            pilot = maximise(task, start)
-            if start is None:
-                _check_pilot(pilot)
-            plan = _cast(plan_batch(task, pilot.optimum, start), np.float64)
-        estimate = pilot.estimate
-        if first is not None and not estimate.ok:
-            estimate = dataclasses.replace(first, status=estimate.status)
-        return dataclasses.replace(self, first=tuned, _plan=plan), estimate
+            optimum, search, pilot = maximise(task, start)
+            if start is None and not np.isfinite(optimum.loss):
+                raise FitError(
+                    "The pilot record, on which the trials' search is prepared, could not be "
+                    f"fitted. {pilot.remarks[0]}"
+                )
+            plan = for_tracing(plan_batch(task, optimum, start, search))
+        notes = _Notes(_pilot_warnings(pilot, search) if start is None else ())
+        tuned = dataclasses.replace(self, first=first, _plan=plan, _notes=notes)
+        found = _as_estimate(pilot, optimum)
+        if start is not None and not found.ok:
+            found = dataclasses.replace(found, params=listed(task.single, start.values))
+        return tuned, found
+
+    @property
+    def pilot_warnings(self) -> tuple[str, ...]:
+        """What the pilot's fit says about every trial. Internal."""
+        return self._notes.sentences if self._notes else ()
 
     def retry(self, model: Model, record: Record, estimate: Estimate) -> Estimate | None:
         assert self._plan is not None
-        task = Task.of(model, Samples.of(record), self.refinement)
-        if self._plan.smoother is None:
-            start = Start(np.asarray(self._plan.pilot.values, float), None, self._plan.scales)
-        else:
+        task, start = Task.of(model, Samples.of(record), self.refinement), None
+        if self._plan.smoother is not None:
             untuned = WeakForm() if type(self.first) is WeakForm else self.first
-            first = first_step(untuned, task, record)[1]
-            start = None if first is None else as_start(task, first)
-        return maximise(task, start).estimate
+            first = untuned.tune_and_estimate(model, record)[1]
+            start = as_start(task, first.params, first.states)
+        elif self._plan.search is None or estimate.status == Status.NON_FINITE:
+            start = Start(np.asarray(self._plan.pilot.values, float), None, self._plan.scales)
+        optimum, _, found = maximise(task, start)
+        return _as_estimate(found, optimum)
 
     def warnings(self, model: Model, record: Record, estimate: Estimate) -> list[str]:
-        return [] if estimate.ok else [failure(Status(int(estimate.status)))]
+        return [] if estimate.ok else [str(findings.Failure(Status(int(estimate.status))))]
 
     def settings(self) -> dict[str, bool | int | float | str]:
         chosen, plan = describe(self.refinement), self._plan
@@ -116,27 +136,35 @@ class Refined(Estimator):
         return {"first": self.first.name} | self.first.settings() | chosen
 
 
-def _check_pilot(pilot: Maximum) -> None:
-    if not np.isfinite(pilot.optimum.loss):
-        raise FitError(
-            "The pilot record, from whose fit every trial starts, could not be fitted. "
-            f"{pilot.warnings[0]}"
-        )
-    for text in pilot.warnings:
-        warnings.warn(
-            f"Every trial starts from a fit of the pilot record. In that fit: {text}", stacklevel=2
-        )
+def _as_estimate(solution: Solution, optimum: Optimum) -> Estimate:
+    diagnostics = {
+        "degrees_of_freedom": solution.degrees_of_freedom,
+        "misfit": optimum.local.assessment.misfit,
+        "iterations": optimum.iterations,
+        "step_error": optimum.step_error,
+        "log_likelihood": solution.height,
+    }
+    status, rest = np.int32(solution.status), (solution.states, solution.noise, diagnostics)
+    return Estimate(solution.params, solution.covariance, status, *rest)
+
+
+def _pilot_warnings(pilot: Solution, search: Search | None) -> tuple[str, ...]:
+    """What holds for the model and the design, and not for the pilot's noise alone."""
+    found = [str(each) for each in pilot.remarks if not isinstance(each, findings.Failure)]
+    tied = [] if search is None else search.rivals[np.abs(search.behind) < TIE]
+    for caveat in pilot.caveats() if len(tied) else ():
+        if isinstance(caveat, findings.OtherOptima):
+            found.append(
+                f"More than one optimum fits each record equally: for the pilot, {caveat.listed} "
+                "as well as the one reported. The statistics may be those of the optimum that is "
+                "not the truth. Give the method bounds to choose."
+            )
+    return tuple(found)
 
 
 def _cast(plan: BatchPlan, dtype: Any) -> BatchPlan:
-    """Every number as an array, so that another value needs no compilation."""
-
-    def cast(leaf: Any) -> Any:
-        leaf = leaf if eqx.is_array(leaf) else np.asarray(leaf)
-        with np.errstate(over="ignore"):
-            return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
-
-    return jax.tree.map(cast, plan)
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, plan)
 
 
 def _problems(
@@ -144,8 +172,8 @@ def _problems(
 ) -> tuple[Problem, Problem]:
     """The plan's two problems, with the data of `record`."""
     starts = np.isin(np.arange(record.samples), plan.firsts)
-    times, logarithmic = jnp.asarray(record.times), refinement.likelihood == "log-normal"
-    rows = as_rows(times, starts, jnp.asarray(record.outputs), None, logarithmic)
+    times = jnp.asarray(record.times)
+    rows = as_rows(times, starts, jnp.asarray(record.outputs), None, plan.whole.likelihoods)
     forcing = tabulate(times, jnp.asarray(record.inputs), starts, refinement.interpolation)
     # The times are the pilot's, but a derivative with respect to them is kept.
     moved = times - plan.times
@@ -159,10 +187,9 @@ def _problems(
     return plan.problem.replace(model=model, rows=rows, forcing=forcing, origins=origins), whole
 
 
-def _first_point(plan: BatchPlan, record: Record, first: Estimate | None) -> Point:
+def _first_point(plan: BatchPlan, record: Record, first: Estimate) -> Point:
+    assert plan.smoother is not None
     values, nodes = plan.pilot
-    if first is None or plan.smoother is None:
-        return plan.pilot
     segments, table = plan.problem.segments, plan.problem.table
     guesses = [plan.smoother(record.outputs)]
     if first.states is not None:
@@ -175,21 +202,6 @@ def _first_point(plan: BatchPlan, record: Record, first: Estimate | None) -> Poi
     return Point(values, nodes.at[segments.firsts].set(values[:, : nodes.shape[1]]))
 
 
-def _skip_ahead(
-    plan: BatchPlan, problem: Problem, start: Point, first: Estimate | None
-) -> tuple[Point, Any]:
-    """The expansion's optimum and its distance, if any `first` estimate bears that out."""
-    if plan.expansion is None:
-        return start, 0.0
-    point, distance = plan.expansion.predict(problem)
-    if first is None:
-        return point, distance
-    params = listed(problem, point.values)
-    agrees = jnp.abs(listed(problem, start.values) - params) <= _AGREES * jnp.abs(params)
-    like_pilot = (distance > 0) & (distance**2 < _LIKE_PILOT * point.values.size)
-    return choose(jnp, agrees.all() & like_pilot, (point, distance), (start, 0 * distance))
-
-
 @eqx.filter_jit
 @jax.numpy_rank_promotion("allow")
 def _refine(
@@ -197,16 +209,13 @@ def _refine(
 ) -> Estimate:
     held = jax.lax.stop_gradient(record)
     problem, whole = _problems(model, refinement, plan, held)
-    start, dtype = _first_point(plan, held, first), record.outputs.dtype
+    guess, dtype = first and _first_point(plan, held, first), record.outputs.dtype
     iterations = refinement.max_iterations or _ITERATIONS[problem.segments.chained]
-    settings = Settings(iterations, refinement.tolerance, plan.scales, propose=proposer(refinement))
-    nearer, approach = _skip_ahead(plan, problem, start, first)
-    outcome = minimise(problem, blank(problem, nearer), settings._replace(approach=approach))
-    assessment = outcome.best.assessment
-    spread, singular = covariance(information(problem, outcome.best))
+    settings = Settings(iterations, refinement.tolerance, propose=proposer(refinement))
+    outcome, spread, found = fit_trials(plan, problem, settings, guess)
+    assessment, start = outcome.best.assessment, guess or plan.pilot
     incomplete = plan.pooling is not None and (problem.rows.counts < record.samples).any()
     finite = jnp.isfinite(start.values.sum() + problem.rows.values.sum())
-    found = verdict(outcome, singular, plan.expects_fit and assessment.misfit > _ASTRAY)
     status = first_failure(
         ((held.times != plan.times).any(), Status.UNEVEN_TIMES),
         (incomplete | ~finite, Status.NON_FINITE),

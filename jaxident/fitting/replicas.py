@@ -10,21 +10,24 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxident.diagnostics.identifiability import identify
-from jaxident.diagnostics.influence import Fitted, of_optimum
+from jaxident.batch.plan import BatchPlan, plan_batch
+from jaxident.batch.trials import fit_trials
+from jaxident.diagnostics.errors import against_sigma
+from jaxident.diagnostics.fitted import Fitted
 from jaxident.diagnostics.noise import describe_noise
-from jaxident.diagnostics.residuals import against_sigma
+from jaxident.diagnostics.responses import of_method, of_optima
 from jaxident.errors import FitError, InputError
 from jaxident.estimators import BY_NAME, Estimator, WeakForm
 from jaxident.fitting.revisit import optimum_of, task_of
-from jaxident.fitting.solution import fitted_by
 from jaxident.integrate.accuracy import refinements
 from jaxident.model import Estimate, Model, Record
 from jaxident.model.model import fix
 from jaxident.numerics.compilation import on_host
-from jaxident.shooting.covariance import covariance, information, listed
+from jaxident.search.search import Search
+from jaxident.shooting.covariance import covariance, identify, information, listed
 from jaxident.shooting.problem import Point
-from jaxident.shooting.refits import Refits
+from jaxident.shooting.rows import as_rows
+from jaxident.shooting.stacking import stacked_forcing
 from jaxident.shooting.task import Task
 
 if TYPE_CHECKING:
@@ -54,16 +57,16 @@ class FittedNoise(NamedTuple):
     @staticmethod
     @np.errstate(all="ignore")
     def of(fitted: Fitted, input_noise: dict[str, float]) -> "FittedNoise":
-        task, found = fitted.task, describe_noise(fitted)
+        task, found = fitted.task, describe_noise([fitted])[0]
         known, weights = task.single.known, task.rows.weights
-        levels = fitted.noise * np.where(known, against_sigma(fitted, np.inf)[0] ** 0.5, 1)
+        levels = fitted.noise * np.where(known, against_sigma(fitted)[0] ** 0.5, 1)
         deviations = np.where(weights > 0, levels / weights, np.nan)
         neighbours, texts = np.zeros(len(levels)), []
         for column, name in enumerate(task.model.outputs):
             size = f"{levels[column]:.3g}{' times sigma' if known[column] else ''} in {name}"
             if (noise := found.get(column)) and noise.is_unequal:
                 deviations[noise.rows, column] *= noise.deviations
-                size += ", growing with the signal" if noise.unequal.power else ", unequal in time"
+                size += ", growing with the signal" if noise.power else ", unequal in time"
             if noise and noise.is_correlated() and not input_noise:  # which would be its cause
                 neighbours[column] = np.clip(noise.correlation.neighbours, 0, _MOST_CORRELATED)
                 size += f", correlated by {neighbours[column]:.2f}"
@@ -76,22 +79,31 @@ class FittedNoise(NamedTuple):
     def draw(
         self, curve: np.ndarray, streams: list[np.random.Generator], count: int
     ) -> tuple[Outputs, Inputs]:
-        """The next `count` trials. With a stream each for outputs and inputs, batches agree."""
-        samples, refinement, shape = self.task.samples, self.task.refinement, (count, *curve.shape)
-        if refinement.likelihood == "student-t":
-            draws = streams[0].standard_t(refinement.degrees_of_freedom, shape)
-        else:
-            draws = streams[0].standard_normal(shape)
+        """The next `count` trials. With a stream for the inputs and each output, batches agree."""
+        samples, likelihoods = self.task.samples, self.task.likelihoods
+        draws = np.stack(
+            [
+                each.draw(stream, (count, len(curve)))
+                for each, stream in zip(likelihoods, streams[1:], strict=True)
+            ],
+            axis=-1,
+        )
         for column in np.flatnonzero(self.neighbours):
             seen = np.flatnonzero(~np.isnan(self.deviations[:, column]))
             for rows in np.split(seen, np.flatnonzero(np.diff(samples.owner[seen])) + 1):
                 own = draws[:, rows, column]
                 draws[:, rows, column] = _autoregression(own, self.neighbours[column])
         draws *= self.deviations
-        outputs = curve * np.exp(draws) if self.task.logarithmic else curve + draws
+        outputs = np.stack(
+            [
+                each.restore(np, each.transform(np, curve[:, j])[0] + draws[..., j])
+                for j, each in enumerate(likelihoods)
+            ],
+            axis=-1,
+        )
         if not self.input_levels.any():
             return outputs, None
-        draws = streams[1].standard_normal((count, *samples.inputs.shape))
+        draws = streams[0].standard_normal((count, *samples.inputs.shape))
         return outputs, samples.inputs + self.input_levels * draws
 
 
@@ -123,9 +135,39 @@ def experiment_of(
         raise InputError(
             "These data have another optimum than the fit. Give the data that were fitted."
         )
-    fitted = of_optimum(task, optimum, identify(optimum, list(fit.params)))
+    one = optimum.take(None)
+    (fitted,) = of_optima([task], one, identify(problem, one.local))
     noise = FittedNoise.of(fitted, fit.input_noise)
-    return Experiment(list(fit.params), own, fitted.curve, noise, Refits.near(task, optimum), batch)
+    # Of two optima that fit a trial equally, the one that was reported counts.
+    task = task.replace(table=dataclasses.replace(task.table, guess=optimum.point.values))
+    plan = plan_batch(task, optimum, None, _search_of(fit), pools=False)
+    # The trials are drawn from the model, so none is a blank, and flaws in their noise are meant.
+    plan = dataclasses.replace(plan, expects_signal=False, expects_fit=False)
+    return Experiment(
+        list(fit.params), own, fitted.curve, noise, partial(_refit, task, plan), batch
+    )
+
+
+def _search_of(fit: "Fit") -> Search | None:
+    """As much of any search as the fit has kept."""
+    if "agreed" not in fit.settings:
+        return None
+    rivals = np.reshape([list(each.values()) for each in fit.alternatives], (-1, len(fit.params)))
+    return Search(0, 0, True, rivals, np.zeros(len(rivals)), fit.lead or 0)
+
+
+def _refit(task: Task, plan: BatchPlan, outputs: Outputs, inputs: Inputs) -> Estimate:
+    """Each trial is a lane of the solver that the fit compiled, so nothing is compiled again."""
+    samples, problem = task.samples, plan.problem
+    with np.errstate(all="ignore"):
+        values = as_rows(samples.times, samples.starts, outputs, None, task.likelihoods).values
+    problem = problem.replace(rows=problem.rows._replace(values=values))
+    if inputs is not None:
+        trials = [task.replace(samples=dataclasses.replace(samples, inputs=u)) for u in inputs]
+        problem = problem.replace(forcing=stacked_forcing(trials, task.interpolation))
+        plan = dataclasses.replace(plan, expansion=None)
+    outcome, spread, status = fit_trials(plan, problem, task.settings(problem), None)
+    return Estimate(listed(problem, outcome.point.values), spread, status)
 
 
 def _by_method(
@@ -144,7 +186,7 @@ def _by_method(
             "data that were fitted, and with method= any estimator that has a function of your own."
         )
     reference = WeakForm(interpolation=task.refinement.interpolation)
-    if (fitted := fitted_by(task, tuned, own)) is None:
+    if (fitted := of_method(task, tuned, own)) is None:
         raise FitError(
             f"The method {fit.method} leaves no residuals here from which to take the noise. "
             "Fit with refinement, and bootstrap that."
@@ -153,7 +195,7 @@ def _by_method(
     curve = _free_run(task, np.asarray(own.params), np.asarray(states)[task.samples.firsts])
     noise = FittedNoise.of(fitted, fit.input_noise)
 
-    outputs, inputs = noise.draw(curve, [pilot, pilot], 1)
+    outputs, inputs = noise.draw(curve, [pilot] * (1 + len(model.outputs)), 1)
     inputs = record.inputs if inputs is None else inputs[0]
     tuned = candidate.tune(model, Record(record.times, outputs[0], inputs, record.first))
     refit = partial(_padded, tuned, model, record, batch)

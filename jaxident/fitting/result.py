@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxident.diagnostics.findings import Outlier
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator
 from jaxident.fitting.bootstrap import Bootstrap, bootstrap
-from jaxident.fitting.cleaning import Outlier
 from jaxident.fitting.derived import Quantity, parse_derived, per_record, propagate
 from jaxident.fitting.evidence import Evidence
 from jaxident.fitting.prediction import Start, score_records, simulate_records
@@ -37,7 +37,8 @@ class Fit:
     interval is not the estimate plus or minus a margin: `profile` finds theirs.
 
     `outliers` are the samples set aside, each with its `record`, `t`, `output` and `value`.
-    `input_noise` is the noise level of each input whose noise widened the errors.
+    `input_noise` is the noise level of each input whose noise widened the errors. `misfit` says
+    whether a warning is that the model leaves more than noise.
 
     The rest says how the `model` was fitted: by which `method`, `settings`, `refinement` and
     `interpolation`, to how many `samples` and `records`, and with which `by` and `sigma`.
@@ -76,6 +77,9 @@ class Fit:
     evidence: Evidence | None = None
     outliers: tuple[Outlier, ...] = ()
     input_noise: dict[str, float] = field(default_factory=dict)
+    misfit: bool = False
+    # In log-likelihood, over the search's next best optimum. It tells a bootstrap how far to search.
+    lead: float | None = None
 
     @property
     def stderr(self) -> dict[str, float]:

@@ -6,19 +6,18 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from jaxident.diagnostics.identifiability import identify
 from jaxident.diagnostics.profiles import profile_intervals
 from jaxident.errors import FitError, InputError, unknown_name
-from jaxident.fitting.cleaning import cleaned
+from jaxident.fitting.case import cleaned
 from jaxident.model import Status
 from jaxident.model.columns import to_samples
 from jaxident.model.interpolation import Interpolation
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
-from jaxident.search.race import LINEAR_SHARE
-from jaxident.shooting.covariance import listed
+from jaxident.shooting.covariance import identify, listed
 from jaxident.shooting.settings import Refinement
 from jaxident.shooting.solve import Optimum, Start, settle
+from jaxident.shooting.step import LINEAR_SHARE
 from jaxident.shooting.task import Task
 
 if TYPE_CHECKING:
@@ -86,7 +85,7 @@ def profiled(
             raise InputError(
                 "These data have another optimum than the fit. Give the data that were fitted."
             )
-        identified = identify(optimum, every)
+        identified = identify(optimum.problem, optimum.local)
         # Whatever widened the standard errors, such as correlated residuals, widens these too.
         widened = np.nan_to_num(
             stderr / np.sqrt(np.diagonal(identified.covariance)), nan=1, posinf=1

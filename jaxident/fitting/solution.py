@@ -1,172 +1,235 @@
-"""One task through its method and, where that is asked for or needed, maximum likelihood."""
+"""What one attempt at a record gives, whichever way it was solved."""
 
-import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxident.diagnostics.influence import Fitted, of_filter, of_optimum, of_weak_form
-from jaxident.diagnostics.noise import describe_noise
-from jaxident.errors import InputError
-from jaxident.estimators import Estimator, WeakForm
-from jaxident.estimators.filtered.method import FilterMethod
-from jaxident.estimators.filtered.runs import even_times
-from jaxident.estimators.weak_form.right_sides import right_sides
-from jaxident.estimators.weak_form.warnings import coarse_sampling
-from jaxident.fitting.maximum import Maximum, Settings, as_start, conclude, first_step, maximise
+from jaxident.diagnostics import findings
+from jaxident.diagnostics.caveats import caveats
+from jaxident.diagnostics.errors import Errors, allow_for_flaws
+from jaxident.diagnostics.fitted import Fitted
+from jaxident.diagnostics.identifiability import idle_starts, inseparable
+from jaxident.diagnostics.noise import Noises, describe_noise
+from jaxident.diagnostics.responses import of_method, of_optima
+from jaxident.estimators import Estimator
 from jaxident.model import Estimate, Status
-from jaxident.numerics.compilation import on_host
-from jaxident.search.search import AS_GOOD, Found
-from jaxident.shooting.solve import settle
+from jaxident.numerics.backend import select
+from jaxident.search.search import Search
+from jaxident.search.signal import signal_strength
+from jaxident.shooting.covariance import identify
+from jaxident.shooting.refit import DIRECTLY, Runner
+from jaxident.shooting.settings import Refinement
+from jaxident.shooting.solve import STEP_ERROR, Optimum, Start
 from jaxident.shooting.task import Task
 
-_SHORT = 100  # samples, in which an error in the equation cannot be told from a flaw in the noise
-_FEW, _BRIEF = 1000, 192  # samples and starts, with which a search costs little
-_NOISIEST = 0.05  # the most of an output's variance that noise may be, after such a search
-_AS_CLOSE = 1.2  # a free run's noise level over the weak form's, if the equation is exact
+Settings = dict[str, bool | int | float | str]
 
 
-class Solution(NamedTuple):
-    """`fitted` is `None` where there are no residuals, and `maximum` without a likelihood."""
+@dataclass
+class Solution:
+    """An estimate, with the method's own errors, and what can be learnt about it.
+
+    `states` is the fitted trajectory, and `fitted` holds the residuals, where there are any.
+    `remarks` are what the solver had to say. `caveats` cost refits, so they wait until asked for.
+    A maximum of the likelihood has a `restart`, from which to solve a changed task, and a `search`
+    if one found it. `height` is the log-likelihood, even where the iteration stopped short.
+    """
 
     task: Task
-    estimate: Estimate
-    fitted: Fitted | None
+    params: Float[np.ndarray, " listed"]
+    covariance: Float[np.ndarray, "listed listed"]
+    status: Status
     method: str
     settings: Settings
-    warnings: list[str]
-    maximum: Maximum | None = None
+    degrees_of_freedom: float = np.inf
+    noise: Float[np.ndarray, " outputs"] | None = None
+    states: Float[np.ndarray, "samples states"] | None = None
+    height: float | None = None
+    fitted: Fitted | None = None
+    noises: Noises = field(default_factory=dict)
+    remarks: list[findings.Finding | str] = field(default_factory=list)
+    caveats: Callable[[], list[findings.Finding]] = list
+    restart: Start | None = None
+    search: Search | None = None
+
+    @cached_property
+    def errors(self) -> Errors:
+        """With what the residuals add."""
+        if self.fitted is None:
+            return Errors(self.covariance, self.degrees_of_freedom, None, {})
+        return allow_for_flaws(self.fitted, self.noises, self.covariance, self.degrees_of_freedom)
+
+    @property
+    def converged(self) -> bool:
+        """Whether it lies at an optimum, even if that is one of many."""
+        return self.status == Status.OK or (self.fitted is not None and self.restart is not None)
+
+    @property
+    def describes_data(self) -> bool:
+        """Whether it converged and leaves no gross misfit."""
+        cause = self.errors.cause
+        return self.converged and not (isinstance(cause, findings.Misfit) and cause.is_gross)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it leaves nothing but white noise of one size."""
+        if (fitted := self.fitted) is None:
+            return False
+        exact = fitted.equation_error is None or not fitted.equation_error.any()
+        return exact and all(noise.is_plain for noise in self.noises.values())
+
+    @property
+    def unexplained(self) -> float:
+        """The largest share of an output's RMS, or of an equation's, that is left."""
+        if self.fitted is None:
+            return 0.0 if self.converged else np.inf
+        errors = () if self.fitted.equation_error is None else self.fitted.equation_error
+        return max([0.0, *errors, *(noise.share for noise in self.noises.values())])
 
 
-class Recipe(NamedTuple):
-    """`names` are the listed parameters', and `label` that of a method that has both steps."""
-
-    method: Estimator
-    refines: bool
-    names: Sequence[str]
-    label: str | None = None
-
-    def solve(self, task: Task, near: Solution | None = None) -> Solution:
-        """If the solution `near` is a likelihood's maximum, begin there and search no more."""
-        if near is not None and near.maximum is not None and near.maximum.found is not None:
-            found = _moved(task, near.maximum.found)
-            return self._refined(task, conclude(task, found.best, found, self.names), None)
-        method = self.method
-        if isinstance(method, WeakForm):
-            method = dataclasses.replace(method, interpolation=task.refinement.interpolation)
-        tuned, estimate = first_step(method, task, task.samples.record)
-        if estimate is None:
-            return self._refined(task, maximise(task, None, self.names), None)
-        if self.refines:
-            start = as_start(task, estimate)
-            if near is not None and near.maximum is not None and near.estimate.ok:
-                start = near.maximum.optimum.as_start
-            found = maximise(task, start, self.names)
-            if found.identified is not None or any(task.table.own[len(task.model.states) :]):
-                return self._refined(task, found, tuned)
-            ignored = ", which ignores the bounds" * task.table.bounded
-            warnings = tuned.warnings(task.model, task.samples.record, estimate)
-            warnings += [f"{found.warnings[0]} The values shown are the first estimate's{ignored}."]
-            estimate = dataclasses.replace(estimate, status=found.estimate.status)
-            refined = self._refined(task, found, tuned)
-            return refined._replace(estimate=estimate, warnings=warnings, maximum=None)
-        warnings = tuned.warnings(task.model, task.samples.record, estimate)
-        fitted = fitted_by(task, tuned, estimate)
-        first = Solution(task, estimate, fitted, tuned.name, tuned.settings(), warnings)
-        is_default = type(method) is WeakForm and not (method.window or method.degree)
-        if is_default and _is_sparse(first):
-            return self._searched(first)
-        return self._simulated(first, tuned) if is_default and _is_rough(first) else first
-
-    def _searched(self, first: Solution) -> Solution:
-        """The search's fit in place of a failure, if it leaves only noise, and little of that."""
-        task, budget = first.task, first.task.refinement.budget or _BRIEF
-        brief = dataclasses.replace(task.refinement, budget=budget)
-        try:
-            found = maximise(dataclasses.replace(task, refinement=brief), None, self.names)
-        except InputError:  # beyond the search's limits
-            return first
-        left = found.optimum.local.assessment.variance / task.single.spreads
-        if not (found.estimate.ok and found.found and found.found.certain) or max(left) > _NOISIEST:
-            return first
-        coarse = coarse_sampling(task.model, task.samples.record, found.estimate)
-        return self._refined(task, found._replace(warnings=coarse + found.warnings), None)
-
-    def _simulated(self, first: Solution, tuned: Estimator) -> Solution:
-        """Maximum likelihood in place of the weak form, if a free run fits to within the noise."""
-        task, noise = first.task, np.asarray(first.estimate.noise)
-        near = settle(task, as_start(task, first.estimate))
-        if near.status != Status.OK:
-            return first
-        refined = self._refined(task, conclude(task, near, None, self.names), tuned)
-        if refined.fitted is None or not refined.estimate.ok:
-            return first
-        follows = all(
-            found.correlation.brief
-            or not found.is_correlated()
-            or refined.fitted.noise[column] < _AS_CLOSE * noise[column]
-            for column, found in describe_noise(refined.fitted).items()
+def from_estimate(task: Task, tuned: Estimator, estimate: Estimate, *, judged: bool) -> Solution:
+    """Of a method that solves no equation. A first estimate need not be `judged` by its residuals."""
+    params, states = np.asarray(estimate.params), estimate.states
+    known = int(estimate.status) in list(Status)
+    status = Status(int(estimate.status)) if known else Status.NOT_CONVERGED
+    if estimate.diagnostics.get("featureless"):
+        status = Status.NO_SIGNAL
+    elif status == Status.OK and not np.isfinite(params).all():
+        status = Status.NON_FINITE
+    if states is not None:  # the method saw each set of replicates as one sample
+        states = np.asarray(states, float)
+        states = (
+            states if task.samples.distinct.all() else states[task.samples.distinct.cumsum() - 1]
         )
-        return refined if follows else first
-
-    def _refined(self, task: Task, found: Maximum, first: Estimator | None) -> Solution:
-        name, settings = "search", found.settings
-        if first is not None and found.found is None:
-            name, settings = first.name, first.settings() | settings
-        fitted = found.identified and of_optimum(task, found.optimum, found.identified)
-        name = self.label or f"{name}, then maximum likelihood"
-        return Solution(task, found.estimate, fitted, name, settings, found.warnings, found)
-
-
-def _moved(task: Task, found: Found) -> Found:
-    """A search's best optima, followed to those of a slightly changed `task`."""
-    near = [other for other in found.others if other.loss < found.best.loss + 2 * AS_GOOD]
-    best, *others = (
-        settle(task, each.as_start, single_first=not each.problem.segments.chained)
-        for each in (found.best, *near)
+    fitted = of_method(task, tuned, estimate) if judged and np.isfinite(params).all() else None
+    return Solution(
+        task,
+        params,
+        np.asarray(estimate.covariance),
+        status,
+        tuned.name,
+        tuned.settings(),
+        float(estimate.diagnostics.get("degrees_of_freedom", np.inf)),
+        None if estimate.noise is None else np.asarray(estimate.noise),
+        states,
+        _height(estimate, fitted),
+        fitted,
+        describe_noise([fitted])[0] if fitted else {},
+        list(tuned.warnings(task.model, task.samples.record, estimate)),
     )
-    return found._replace(best=best, others=others)
 
 
-def fitted_by(task: Task, tuned: Estimator, estimate: Estimate) -> Fitted | None:
-    """Any other method is judged by the weak form's residuals, which cost it little."""
-    if not (task.model.is_linear and task.samples.distinct.all()):
+@np.errstate(all="ignore")
+def _height(estimate: Estimate, fitted: Fitted | None) -> float | None:
+    """The weak form has a likelihood where it found the equation exact: its curve is a trajectory."""
+    diagnostics = estimate.diagnostics
+    if "log_likelihood" in diagnostics:
+        return float(diagnostics["log_likelihood"])
+    if fitted is None or np.any(diagnostics.get("equation_error", True)):
         return None
-    if isinstance(tuned, WeakForm):
-        return of_weak_form(task, tuned, estimate) if estimate.ok else None
-    if isinstance(tuned, FilterMethod):  # it takes stamps that were rounded as even
-        times = np.asarray(on_host(even_times)(task.samples.record))
-        task = dataclasses.replace(task, samples=dataclasses.replace(task.samples, times=times))
-    try:
-        default = WeakForm(interpolation=task.refinement.interpolation)
-        reference = fitted_by(task, *default.tune_and_estimate(task.model, task.samples.record))
-    except InputError:
-        return None
-    if reference is None:
-        return None
-    if isinstance(tuned, FilterMethod) and estimate.ok:
-        return of_filter(tuned, reference)
-    return dataclasses.replace(reference, response=None)
+    counts = (~np.isnan(fitted.residuals)).sum(axis=0)
+    variances = np.nansum(fitted.residuals**2, axis=0) / counts
+    total = float(-counts @ (np.log(2 * np.pi * variances) + 1) / 2)
+    return total if np.isfinite(total) else None
 
 
-def _is_sparse(first: Solution) -> bool:
-    """Whether the weak form failed for want of samples, which a simulation needs fewer of."""
-    failed = int(first.estimate.status) in (Status.UNRESOLVED, Status.NOT_CONVERGED)
-    short = len(first.task.samples.times) <= _FEW
-    return failed and short and not first.estimate.diagnostics["featureless"]
+@np.errstate(all="ignore")
+def from_optima(
+    tasks: Sequence[Task],
+    optima: Optimum,
+    search: Search | None,
+    names: Sequence[str],
+    runner: Runner = DIRECTLY,
+) -> list[Solution]:
+    """Of a batch of likelihoods' maxima, one for each task. `names` are the listed parameters'."""
+    problem, identified = optima.problem, identify(optima.problem, optima.local)
+    weak = (optima.status == Status.OK) & (signal_strength(problem, optima.loss) < 1)
+    status = np.where(weak, Status.NO_SIGNAL, optima.status)
+    sound, lost = status == Status.OK, identified.undetermined
+    status[sound & lost.any(axis=1)] = Status.SINGULAR
+
+    # What a finer solver might still change is part of the error.
+    coarse = np.where(optima.step_error > STEP_ERROR, optima.step_error, 0)
+    covariance = identified.covariance * (1 + coarse**2)[:, None, None]
+    infinite = np.where(np.eye(len(names), dtype=bool) & lost[:, None], np.inf, 0)
+    covariance = np.where(lost[:, :, None] | lost[:, None], infinite, covariance)
+    covariance[~sound] = np.nan
+    freedom = np.inf if problem.known.all() else problem.noise.freedom.sum(axis=-1)
+
+    fits = of_optima(tasks, optima, identified, runner)
+    noises = iter(describe_noise([fitted for fitted, ok in zip(fits, sound, strict=True) if ok]))
+    later = cache(partial(caveats, optima, identified, search, names, sound, runner))
+    states, idle = problem.segments.by_lane_and_row(optima.path.states), idle_starts(optima)
+    common, params = describe(tasks[0].refinement, optima), optima.params
+    heights = problem.log_likelihood(optima.path).tolist()
+    solutions = []
+    for lane, task in enumerate(tasks):
+        own = states[lane, : len(task.samples.times)]
+        scales = None if optima.scales is None else optima.scales[lane]
+        solution = Solution(
+            task,
+            params[lane],
+            covariance[lane],
+            Status(status[lane]),
+            "search",
+            dict(common),
+            height=heights[lane],
+            caveats=lambda lane=lane: later()[lane],
+            restart=Start(optima.point.values[lane], own, scales),
+        )
+        if search is not None:
+            solution.search = found = Search(*(part[lane] for part in search))
+            solution.settings = {"starts": int(found.tried), "agreed": int(found.agreed)} | common
+        if sound[lane]:
+            solution.degrees_of_freedom = float(freedom if np.ndim(freedom) == 0 else freedom[lane])
+            solution.noise, solution.states = _noise_level(task, fits[lane]), own
+            solution.fitted, solution.noises = fits[lane], next(noises)
+            solution.settings["iterations"] = int(optima.iterations[lane])
+            solution.settings["log_likelihood"] = heights[lane]
+            if status[lane] == Status.SINGULAR:
+                solution.remarks += inseparable(optima.take(lane), select(identified, lane), names)
+            solution.remarks += [idle[lane]] if lane in idle else []
+            solution.remarks += [findings.CoarseSolver(coarse[lane])] if coarse[lane] else []
+        else:
+            solution.remarks.append(findings.Failure(solution.status))
+        solutions.append(solution)
+    return solutions
 
 
-def _is_rough(first: Solution) -> bool:
-    """Polynomials do not follow a jump or a kink, and a few samples give them little to go on."""
-    task, estimate = first.task, first.estimate
-    if estimate.diagnostics["featureless"] or not np.isfinite(estimate.params).all():
-        return False
-    if right_sides(task.model).has_sharp_corners:
-        return True
-    kinked = task.refinement.interpolation != "cubic" and bool(task.model.inputs)
-    if first.fitted is None:
-        return kinked
-    if np.any(estimate.diagnostics["equation_error"]):
-        return kinked or len(task.samples.times) < _SHORT
-    return kinked and not all(noise.is_plain for noise in describe_noise(first.fitted).values())
+def from_optimum(
+    task: Task, optimum: Optimum, search: Search | None, names: Sequence[str]
+) -> Solution:
+    """One record is a batch of one."""
+    batch: Any = search and Search(*(np.asarray(part)[None] for part in search))
+    return from_optima([task], optimum.take(None), batch, names)[0]
+
+
+def _noise_level(task: Task, fitted: Fitted) -> Float[np.ndarray, " outputs"]:
+    """Where sigma is given, its root mean square."""
+    if (sigma := task.samples.sigma) is None:
+        return fitted.noise
+    known = ~np.isnan(sigma).all(axis=0)
+    return np.where(
+        known, np.sqrt(np.nanmean(np.where(known, sigma, 1) ** 2, axis=0)), fitted.noise
+    )
+
+
+def describe(refinement: Refinement, optimum: Optimum | None = None) -> Settings:
+    settings: Settings = {"likelihood": refinement.likelihood}
+    if refinement.likelihood == "student-t":
+        settings["degrees_of_freedom"] = refinement.degrees_of_freedom
+    if (optimiser := refinement.optimiser) is not None:
+        settings["optimiser"] = optimiser if isinstance(optimiser, str) else "optax"
+    if refinement.priors:
+        settings["priors"] = ", ".join(refinement.priors)
+    if refinement.start:
+        settings["start_known"] = True
+    if optimum is not None:
+        settings["shooting"] = "multiple" if optimum.problem.segments.chained else "single"
+        if optimum.problem.solver.stiff:
+            settings["solver"] = "stiff"
+    return settings

@@ -11,9 +11,9 @@ from typing import Any, get_args
 
 import numpy as np
 
+from jaxident.diagnostics.findings import Outlier
 from jaxident.errors import InputError
 from jaxident.files import to_plain, write_atomically
-from jaxident.fitting.cleaning import Outlier
 from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.evidence import Evidence, Weighed
 from jaxident.fitting.result import Fit
@@ -79,6 +79,8 @@ def to_document(fit: Fit) -> dict[str, Any]:
             "evidence": fit.evidence and fit.evidence.to_table(),
             "outliers": [outlier._asdict() for outlier in fit.outliers],
             "input_noise": fit.input_noise,
+            "misfit": fit.misfit,
+            "lead": fit.lead,
         }
     )
 
@@ -176,7 +178,14 @@ def _from_document(document: dict[str, Any], model: Model | None) -> Fit:
         evidence=_optional(document, "evidence", _evidence),
         outliers=tuple(map(_outlier, _of(list, document.get("outliers", [])))),
         input_noise=_each(document.get("input_noise", {}), _number),
+        misfit=_of(bool, document.get("misfit", _warned_of_misfit(document))),
+        lead=_optional(document, "lead", _number),
     )
+
+
+def _warned_of_misfit(document: dict[str, Any]) -> bool:
+    """In a file without the key, only the sentences tell."""
+    return any(text.startswith("The model does not fit") for text in document["warnings"])
 
 
 def _outlier(entry: Any) -> Outlier:

@@ -1,6 +1,6 @@
 """Users' columns to checked `Samples`. Host level."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +12,17 @@ from jaxident.model.model import Model
 from jaxident.model.replicates import RESTARTS, restart_warning, rounding_warning
 from jaxident.model.samples import Samples
 from jaxident.numerics.checks import is_number
+from jaxident.text import counted, listing
 
 Column = NDArray[np.float64]
 Sigma = Mapping[str, str | float] | None
 
 # An input is not interpolated across a step this many times longer than those around it.
 _INPUT_GAP = 4.5
+
+
+class EmptyRecordError(InputError):
+    """Among other records, one that has too few samples is only left out."""
 
 
 class Part(NamedTuple):
@@ -138,29 +143,53 @@ def to_samples(
     """Check every record, sort it by time, and lay them end to end.
 
     Rows without a time or an input are dropped. Where that, or a gap in the times, leaves an input
-    unknown for long, a new record begins, unless they must stay `unbroken`.
+    unknown for long, a new record begins, unless they must stay `unbroken`. Among several
+    records, one that is empty is left out.
     """
+    parts = split_records(data, by)
+    found = list(each_record(model, parts, sigma, unbroken))
+    kept = [each for each in found if isinstance(each, Checked)]
+    several, warnings = len(parts) > 1, []
+    for part, each in zip(parts, found, strict=True):
+        prefix = f"Record {part.label}: " * several
+        if isinstance(each, Checked):
+            warnings += [prefix + text for text in each.warnings]
+        elif not (kept and isinstance(each, EmptyRecordError)):
+            raise InputError(prefix + str(each))
+    empty = [
+        part.label for part, each in zip(parts, found, strict=True) if isinstance(each, InputError)
+    ]
+    if empty:
+        shown = listing([*empty[:8], *[f"{len(empty) - 8:,} more"] * (len(empty) > 8)])
+        warnings.insert(
+            0, f"Left out {counted(len(empty), 'record')} with too few samples: {shown}."
+        )
+    samples = Samples.join([each.samples for each in kept])
+    check_varies(model, samples.outputs)
+    labels = [label for each in kept for label in each.labels]
+    return Checked(samples, labels, reading_warnings(data, by) + warnings[:5])
+
+
+def each_record(
+    model: Model, parts: Sequence[Part], sigma: Sigma, unbroken: bool = False
+) -> Iterator[Checked | InputError]:
+    """Each of `parts` checked on its own, or what is wrong with it."""
     _check_sigma(model, sigma)
-    parts, columns, pieces, labels, warnings = split_records(data, by), {}, [], [], []
-    unbroken = unbroken or model.start_time is not None
+    unbroken, source, columns = unbroken or model.start_time is not None, None, ()
     for part in parts:
         try:
-            if part.source not in columns:
-                columns[part.source] = _columns(model, part.table, sigma)
-            piece, more = _record(model, part, columns[part.source], unbroken)
+            if part.source != source:
+                columns, source = _columns(model, part.table, sigma), part.source
+            (times, outputs, inputs, starts, known), warnings = _record(
+                model, part, columns, unbroken
+            )
         except InputError as error:
-            if len(parts) == 1:
-                raise
-            raise InputError(f"Record {part.label}: {error}") from None
-        pieces.append(piece)
-        labels += [part.label, *(f"{part.label}+{k}" for k in range(1, piece[3].sum()))]
-        warnings += [f"Record {part.label}: {text}" if len(parts) > 1 else text for text in more]
-    times, outputs, inputs, starts, known = (
-        each[0] if len(each) == 1 else np.concatenate(each) for each in zip(*pieces, strict=True)
-    )
-    _check_varies(model, outputs)
-    samples = Samples(times, outputs, inputs, starts, known if sigma else None)
-    return Checked(samples, labels, reading_warnings(data, by) + warnings[:5])
+            yield error
+            continue
+        labels = [part.label, *(f"{part.label}+{k}" for k in range(1, np.count_nonzero(starts)))]
+        yield Checked(
+            Samples(times, outputs, inputs, starts, known if sigma else None), labels, warnings
+        )
 
 
 def read_outputs(model: Model, table: Any, samples: int) -> Column:
@@ -226,7 +255,7 @@ def _record(
     measured = ~np.isnan(outputs).all(axis=1)
     usable = ~(np.isnan(times) | np.isnan(inputs).any(axis=1))
     if (usable & measured).sum() < (2 if model.start_time is None else 1):
-        raise InputError(
+        raise EmptyRecordError(
             f"Too few samples: {(usable & measured).sum()} of {len(times)} rows have finite "
             f"values of {', '.join(('t', *model.outputs, *model.inputs))}. Give a longer record."
         )
@@ -339,7 +368,7 @@ def _numbers(name: str, column: Any) -> Column:
     return values
 
 
-def _check_varies(model: Model, outputs: Column) -> None:
+def check_varies(model: Model, outputs: Column) -> None:
     constant = []
     for name, values in zip(model.outputs, outputs.T, strict=True):
         if np.isnan(values).all():

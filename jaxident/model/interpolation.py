@@ -20,6 +20,11 @@ class _Unnamed(str):
 UNNAMED = cast(Interpolation, _Unnamed("cubic"))
 
 
+def is_named(kind: Interpolation) -> bool:
+    """Whether somebody chose it. The type tells, since a copy or a pickle keeps that."""
+    return not isinstance(kind, _Unnamed)
+
+
 def check_interpolation(kind: str) -> None:
     if kind not in get_args(Interpolation):
         raise unknown_name("interpolation", kind, get_args(Interpolation))

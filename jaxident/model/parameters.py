@@ -50,6 +50,11 @@ class ParameterTable:
         """The part of an unknown that one row stands for."""
         return np.where(self.own, 1, 1 / len(self.low)).astype(self.low.dtype)
 
+    @property
+    def unknowns(self) -> Any:
+        """How many values are estimated."""
+        return (~self.fixed * self.share[None]).sum()
+
     def places(self, skip: int = 0) -> Int[np.ndarray, "records columns"]:
         """Where each entry, from column `skip` on, lies in a list that has each unknown once."""
         own, records = np.array(self.own[skip:], bool), len(self.low)

@@ -1,6 +1,7 @@
 """Checked measurements on the host: a `Record` as NumPy arrays, and what else a fit may know."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +29,14 @@ class Samples:
         arrays = (np.asarray(each, float) for each in (record.times, record.outputs, record.inputs))
         starts = np.arange(record.samples) == 0 if record.first is None else record.first
         return Samples(next(arrays), next(arrays), next(arrays), np.asarray(starts))
+
+    @staticmethod
+    def join(parts: Sequence["Samples"]) -> "Samples":
+        """End to end."""
+        if len(parts) == 1:
+            return parts[0]
+        given = [each.name for each in fields(Samples) if getattr(parts[0], each.name) is not None]
+        return Samples(**{n: np.concatenate([getattr(part, n) for part in parts]) for n in given})
 
     @cached_property
     def firsts(self) -> Int[np.ndarray, " records"]:

@@ -19,6 +19,7 @@ class Status(IntEnum):
     NOT_CONVERGED = 6
     UNRESOLVED = 7
     NOT_IMPROVED = 8
+    NO_SIGNAL = 9
 
     @property
     def message(self) -> str:
@@ -35,6 +36,7 @@ _MESSAGES = {
     Status.NOT_CONVERGED: "the iteration did not converge",
     Status.UNRESOLVED: "the step or window is too coarse for the dynamics",
     Status.NOT_IMPROVED: "refinement found nothing better than its start",
+    Status.NO_SIGNAL: "the record shows no signal: a constant fits it as well as the model",
 }
 
 

@@ -5,8 +5,8 @@ fit, and traces into one program on JAX arrays, which suits a batch. What such c
 are named tuples and registered dataclasses: an Equinox module's methods cost too much in a loop.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,12 @@ def while_loop(
     return state
 
 
+def only_if(xp: Any, wanted: Any, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`compute()` if any lane has `wanted` it. Unlike `cond`, a loop is skipped under `vmap` too."""
+    first = wanted.any(), otherwise
+    return while_loop(xp, lambda c: c[0], lambda c: (~c[0], compute()), first)[1]
+
+
 def scan(
     xp: Any,
     step: Callable[[Tree, Any], tuple[Tree, Any]],
@@ -52,13 +58,53 @@ def scan(
     return carry, jax.tree.map(lambda *parts: np.stack(parts), *results[:: -1 if reverse else 1])
 
 
+def join(xp: Any, parts: Sequence[Any], axis: int) -> Any:
+    """`stack`, which for one part copies nothing."""
+    return xp.expand_dims(parts[0], axis) if len(parts) == 1 else xp.stack(parts, axis)
+
+
+def select(tree: Tree, lanes: Any) -> Tree:
+    """Some lanes of a batch."""
+    return jax.tree.map(lambda part: part[lanes], tree)
+
+
+def put(xp: Any, tree: Tree, lanes: Any, values: Tree) -> Tree:
+    """A copy of a batch, with `values` in some lanes."""
+
+    def changed(part: Any, value: Any) -> Any:
+        if xp is jnp:
+            return part.at[lanes].set(value, unique_indices=True)
+        part = np.array(part)
+        part[lanes] = value
+        return part
+
+    return jax.tree.map(changed, tree, values)
+
+
+def lanes_of(values: Any, lanes: Any, axes: int) -> Any:
+    """Some lanes of `values`, unless it has only the `axes` of one, and so serves all."""
+    return values[lanes] if getattr(values, "ndim", 0) > axes else values
+
+
+def host_cached(compute: Callable[[Any], Tree]) -> Tree:
+    """A property that is kept if it holds NumPy arrays. A tracer must not outlive its loop."""
+
+    def read(self: Any) -> Tree:
+        kept = vars(self).get(key := f"_{compute.__name__}")
+        if kept is None and namespace(kept := compute(self)) is np:
+            vars(self)[key] = kept
+        return kept
+
+    return cast(Tree, property(read, doc=compute.__doc__))
+
+
 def choose(xp: Any, condition: Any, chosen: Tree, otherwise: Tree) -> Tree:
     """`where` on every leaf. The axes of `condition` are the leaves' first."""
     if xp is np and np.ndim(condition) == 0:
         return chosen if condition else otherwise
+    condition = xp.asarray(condition)
 
     def pick(a: Any, b: Any) -> Any:
-        spare = (1,) * (xp.ndim(a) - xp.ndim(condition))
-        return xp.where(xp.reshape(condition, xp.shape(condition) + spare), a, b)
+        return xp.where(condition[(..., *(None,) * (xp.ndim(a) - condition.ndim))], a, b)
 
     return jax.tree.map(pick, chosen, otherwise)

@@ -1,1 +1,1 @@
-"""Starting values for any model, with no guess: sizes from the data, then a race of starts."""
+"""Starting values for any model, with no guess: sizes from the data, then races or a dictionary."""

@@ -1,7 +1,7 @@
 """One race of starts: a few Gauss–Newton steps on all, then on the better half, and so on.
 
-This is successive halving (Jamieson & Talwalkar, AISTATS 2016). No one kind of shooting suits every
-record, so there are three strategies.
+This is successive halving (Jamieson & Talwalkar, AISTATS 2016). Early rounds are cheap and rough,
+and later ones exact. No one kind of shooting suits every record, so there are three strategies.
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 
 from jaxident.integrate.accuracy import rough_solver, sized
 from jaxident.integrate.march import Solver
+from jaxident.numerics.backend import select
 from jaxident.search.starts import Starts, Values
 from jaxident.shooting.gauss_newton import (
     Outcome,
@@ -20,11 +21,11 @@ from jaxident.shooting.gauss_newton import (
     blank,
     descend,
     minimise,
-    select,
 )
 from jaxident.shooting.problem import Point, Problem
 from jaxident.shooting.rows import Rows
 from jaxident.shooting.solve import TRAVEL
+from jaxident.shooting.step import LINEAR_SHARE
 from jaxident.shooting.task import weighing_gaps
 
 # "whole": single shooting. "growing": the same over a horizon that doubles, which lets a frequency
@@ -33,37 +34,34 @@ from jaxident.shooting.task import weighing_gaps
 Strategy = Literal["whole", "growing", "segments"]
 
 
-class _Stage(NamedTuple):
+class _Round(NamedTuple):
+    """So many `lanes` take so many `iterations`.
+
+    The strategy that grows sees a `horizon` of each record, and that in segments weighs its gaps by
+    `penalty_weight`. The solver has a `tolerance`, and `effort` times the usual step budget. Each
+    output's variance counts as having a `variance_floor` of its spread besides: otherwise a lane
+    gains most by fitting one output closely and giving up on the rest.
+    """
+
     lanes: int
     iterations: int
-    horizon: float  # of the strategy that grows
-    penalty_weight: float  # of the strategy in segments
-    tolerance: float  # of the solver
-    step_budget: float
-    # The share of its spread that each output's variance counts as having besides. Otherwise a
-    # lane gains most by fitting one output closely and giving up on the rest.
+    horizon: float
+    penalty_weight: float
+    tolerance: float
+    effort: float
     variance_floor: float
 
 
 LANES = 64
-_STAGES = (
-    _Stage(LANES, 6, 1 / 8, 0.3, 1e-3, 1, 0.3),
-    _Stage(32, 6, 1 / 4, 1.0, 1e-3, 1, 0.03),
-    _Stage(16, 10, 1 / 2, 3.0, 1e-4, 2, 3e-3),
-    _Stage(8, 12, 1, 100.0, 1e-5, 2, 0),
-    _Stage(8, 50, 1, 1e3, 1e-5, 4, 0),
+_ROUNDS = (
+    _Round(LANES, 6, 1 / 8, 0.3, 1e-3, 1, 0.3),
+    _Round(32, 6, 1 / 4, 1.0, 1e-3, 1, 0.03),
+    _Round(16, 10, 1 / 2, 3.0, 1e-4, 2, 3e-3),
+    _Round(8, 12, 1, 100.0, 1e-5, 2, 0),
+    _Round(8, 50, 1, 1e3, 1e-5, 4, 0),
 )
-_TOLERANCE = 0.1  # standard errors: the winner is refined afterwards
-_FIRST_DAMPING = 0.03
-# Steps turn from logarithmic to linear at this share of a value, so a sign can change. Between
-# stages that scale follows the value, by at most this factor.
-LINEAR_SHARE, _RESCALING = 0.2, 5.0
-# A lane's step budget is this many steps for each row, and this many more for a whole record.
-_STEPS_A_ROW, _LEAST_STEPS = 2, 200
 DISTINCT = 0.1  # e-folds in some value, between lanes that have not met
-# Beyond so many lanes at one place, each ranks as if it left this many times the variance.
-_COPIES, _CROWDING, _MOST_COMPARED = 4, 3.0, 256
-_FEWEST_SEGMENTS, _FEWEST_ROWS = 8, 4
+_FIRST_DAMPING = 0.03
 
 
 class _Field(NamedTuple):
@@ -98,24 +96,26 @@ def race(
     """There may be more `values` than lanes: those that give a trajectory at all go first."""
     whole, point = _line_up(starts, values, strategy)
     field = _Field(point, LINEAR_SHARE * sizes, np.full(len(values), _FIRST_DAMPING))
-    for stage, following in itertools.pairwise(_STAGES):
+    for round_, following in itertools.pairwise(_ROUNDS):
         problem = whole
         if strategy == "growing":
-            rows = _leading(whole.rows, stage.horizon, fewest=2 * values.shape[-1])
+            rows = _leading(whole.rows, round_.horizon, fewest=2 * values.shape[-1])
             problem = starts.task.problem(None, rows)
-        field, _, outcome = _round(field, problem, stage, _solver(problem, whole, stage, stiff))
-        order = _ranking(outcome.best.assessment.loss, field, whole.rows.counts.sum())
+        field, _, outcome = _round(field, problem, round_, _solver(problem, whole, round_, stiff))
+        loss = np.where(starts.too_fast(field.point.values), np.inf, outcome.best.assessment.loss)
+        order = _ranking(loss, field, whole.rows.counts.sum())
         field = select(field, order[: following.lanes])
 
-    last = _STAGES[-1]
+    last = _ROUNDS[-1]
     field, problem, outcome = _round(field, whole, last, _solver(whole, whole, last, stiff))
     path, assessment = problem.shoot(field.point), outcome.best.assessment
+    # Open gaps flatter a fit, and cost far more when they are closed.
+    loss = assessment.loss + np.where(outcome.converged, 0, 10 * assessment.penalty)
     found = Candidates(
-        # Open gaps flatter a fit, and cost far more when they are closed.
-        loss=assessment.loss + np.where(outcome.converged, 0, 10 * assessment.penalty),
+        loss=np.where(starts.too_fast(field.point.values), np.inf, loss),
         values=field.point.values,
         scales=field.scales,
-        states=np.moveaxis(path.states, -1, 2)[:, problem.segments.inside],
+        states=problem.segments.by_lane_and_row(path.states),
         misfit=assessment.misfit,
         unexplained=(assessment.variance / problem.spreads).max(axis=-1),
         exhausted=(path.steps >= problem.solver.step_budget).any(axis=1),
@@ -125,39 +125,49 @@ def race(
 
 
 def _round(
-    field: _Field, problem: Problem, stage: _Stage, solver: Solver
+    field: _Field, problem: Problem, round_: _Round, solver: Solver
 ) -> tuple[_Field, Problem, Outcome]:
-    """One stage's iterations, and the problem as they saw it."""
-    rest = problem.rows.rest + stage.variance_floor * problem.rows.counts * problem.spreads
+    """One round's iterations, and the problem as they saw it.
+
+    They stop a tenth of a standard error short, since the winner is refined afterwards. The scale
+    of each value's steps then follows the value, by at most a factor of 5.
+    """
+    rest = problem.rows.rest + round_.variance_floor * problem.rows.counts * problem.spreads
     problem = problem.replace(rows=problem.rows._replace(rest=rest))
     path = problem.shoot_with(field.point, solver)
     lost = ~np.isfinite(path.outputs[:, :, 0].sum(axis=(1, 2, 3)))
-    field, path = select((field, path), np.argsort(lost, kind="stable")[: stage.lanes])
+    field, path = select((field, path), np.argsort(lost, kind="stable")[: round_.lanes])
     problem = weighing_gaps(problem.replace(solver=sized(solver, path)), path.states)
 
-    begin = blank(problem, field.point, stage.penalty_weight, field.damping)
-    solve = minimise if stage is _STAGES[-1] else descend
-    outcome = solve(problem, begin, Settings(stage.iterations, _TOLERANCE, field.scales))
+    begin = blank(problem, field.point, round_.penalty_weight, field.damping)
+    solve = minimise if round_ is _ROUNDS[-1] else descend
+    outcome = solve(problem, begin, Settings(round_.iterations, 0.1, field.scales))
     point, before = outcome.point, field.scales
-    scales = np.clip(LINEAR_SHARE * np.abs(point.values), before / _RESCALING, before * _RESCALING)
+    scales = np.clip(LINEAR_SHARE * np.abs(point.values), before / 5, before * 5)
     return _Field(point, scales, np.minimum(outcome.damping, _FIRST_DAMPING)), problem, outcome
 
 
-def _ranking(loss: Float[np.ndarray, " lanes"], field: _Field, samples: float) -> np.ndarray:
-    """Best first. Lanes that have met at one optimum must not crowd out those near another."""
+def _ranking(
+    loss: Float[np.ndarray, " lanes"], field: _Field, samples: float, copies: int = 4
+) -> np.ndarray:
+    """Best first. Lanes that have met at one optimum must not crowd out those near another, so
+    beyond so many `copies` each ranks as if it left three times the variance."""
     places = (field.point.values / np.median(field.scales, axis=0)).reshape(len(loss), -1)
-    places = np.arcsinh(places[:, :: -(-places.shape[1] // _MOST_COMPARED)])
+    places = np.arcsinh(places[:, :: -(-places.shape[1] // 256)])  # enough to compare
     met = np.abs(places[:, None] - places[None]).max(axis=-1) < DISTINCT
-    surplus = (met & (loss[None] < loss[:, None])).sum(axis=1) >= _COPIES
-    return np.argsort(loss + surplus * samples * np.log(_CROWDING) / 2)
+    surplus = (met & (loss[None] < loss[:, None])).sum(axis=1) >= copies
+    return np.argsort(loss + surplus * samples * np.log(3) / 2)
 
 
 def _line_up(starts: Starts, values: Values, strategy: Strategy) -> tuple[Problem, Point]:
-    """Inner nodes begin where the data show them, and otherwise at their record's start."""
+    """Inner nodes begin where the data show them, and otherwise at their record's start.
+
+    There are at least 8 segments, of at least 4 rows.
+    """
     task, rows, length = starts.task, starts.rows, None
     if strategy == "segments":
-        count = max(starts.travel * len(task.origins) / TRAVEL, _FEWEST_SEGMENTS)
-        length = max(round(len(rows.times) / count), _FEWEST_ROWS)
+        count = max(starts.travel * len(task.origins) / TRAVEL, 8)
+        length = max(round(len(rows.times) / count), 4)
     problem = task.problem(length, rows)
     segments = problem.segments
     nodes = values[:, segments.record, : len(task.model.states)]
@@ -167,12 +177,13 @@ def _line_up(starts: Starts, values: Values, strategy: Strategy) -> tuple[Proble
     return problem, Point(values, nodes)
 
 
-def _solver(problem: Problem, whole: Problem, stage: _Stage, stiff: bool) -> Solver:
+def _solver(problem: Problem, whole: Problem, round_: _Round, stiff: bool) -> Solver:
+    """The usual step budget is 2 for each row, and 200 more for a whole record."""
     knots = problem.segments.rows.shape[1]
     share = knots * len(whole.origins) / len(whole.rows.times)
-    step_budget = stage.step_budget * (_STEPS_A_ROW * knots + _LEAST_STEPS * share**0.5)
+    step_budget = round_.effort * (2 * knots + 200 * share**0.5)
     solver = rough_solver(problem.model, stiff=stiff)
-    return dataclasses.replace(solver, step_budget=step_budget, tolerance=stage.tolerance)
+    return dataclasses.replace(solver, step_budget=step_budget, tolerance=round_.tolerance)
 
 
 def _leading(rows: Rows, share: float, fewest: int) -> Rows:

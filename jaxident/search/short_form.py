@@ -47,7 +47,7 @@ class ShortForm:
 
     def carry(self, candidate: Candidates) -> Optimum:
         """One candidate's optimum on every sample, by way of ever longer stretches."""
-        task, (values, trajectory, scales) = self.task, self._extended(candidate)
+        task, (values, trajectory, scales) = self.task, self.extended(candidate)
         number = task.samples.number
         length = number[self.kept].max() + 1
         while trajectory is not None and (length := _GROWTH * length) < number.max() / 2:
@@ -60,7 +60,7 @@ class ShortForm:
         single_first = bool(whole and candidate.unbroken)
         return settle(task, Start(values, trajectory, scales), single_first=single_first)
 
-    def _extended(self, candidate: Candidates) -> Start:
+    def extended(self, candidate: Candidates) -> Start:
         """A record that did not race takes the others' values, and what its data show."""
         task, rows, states = self.task, self.starts.rows, len(self.task.model.states)
         times, raced = task.samples.times, self.kept[task.samples.firsts]
@@ -86,7 +86,7 @@ def _cell_size(task: Task, most_rows: int) -> int:
     rows, size, longer = task.rows, _NODES, 2 * _NODES
     # Short cells measure the noise. Where even they hold signal, divided differences show less.
     noise = np.full(len(rows.rest), np.inf)
-    if task.samples.sigma is None and not task.logarithmic:
+    if task.samples.sigma is None and not any(each.is_relative for each in task.likelihoods):
         noise = 1.3 * task.samples.noise**2
     while longer * _FEWEST_ROWS <= 1.5 * _NODES * len(rows.times):
         found = pooled(rows, longer, _NODES)

@@ -2,13 +2,24 @@
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxident.language.calculus import depends_on, split
-from jaxident.language.expression import ZERO, Expression, Name, evaluate_all
+from jaxident.language.calculus import depends_on, derivative, split
+from jaxident.language.expression import (
+    TIME,
+    ZERO,
+    Call,
+    Expression,
+    Name,
+    evaluate,
+    evaluate_all,
+    names,
+    walk,
+)
+from jaxident.model import Model
 from jaxident.search.magnitudes import FAINTEST, Balances, Evidence
 from jaxident.shooting.nodes import design_smoother
 from jaxident.shooting.rows import Rows
@@ -107,6 +118,33 @@ class Starts:
                 distances.append(np.abs(steps).sum() / np.std(values[seen]))
         return max(max(distances) / len(self.task.origins), 1.0)
 
+    @property
+    def oscillates(self) -> bool:
+        """Whether the busiest output travels as far as a sine does in a period and a half."""
+        return self.travel > 8
+
+    @cached_property
+    def typical(self) -> Float[np.ndarray, "records unknowns"]:
+        """The likeliest size of each value."""
+        return np.median(self.draw(np.random.default_rng(0), _PROBES)[1], axis=0)
+
+    @np.errstate(all="ignore")
+    def too_fast(self, values: Values) -> Bool[np.ndarray, " lanes"]:
+        """Whether a sine in the equation is beyond the Nyquist limit of the closest two samples.
+
+        Its alias would fit as well. One is allowed if a guess or bounds speak of its parameters.
+        """
+        model, table, samples = self.task.model, self.task.table, self.task.samples.merged
+        found, symbols = np.zeros(len(values), bool), list(map(Name, model.parameters))
+        steps = np.diff(samples.times)[~samples.starts[1:]]
+        hinted = (~np.isnan(table.guess) | np.isfinite(table.high)).any(axis=0)
+        free = {name for name, h in zip(symbols, hinted[-len(symbols) :], strict=True) if not h}
+        params = dict(zip(symbols, np.moveaxis(values, -1, 0)[-len(symbols) :], strict=True))
+        for speed in _angular_speeds(model) if len(steps) else ():
+            if (used := set(names(speed))) and used <= free:
+                found |= (np.abs(evaluate(speed, params)) * steps.min() > np.pi).any(axis=-1)
+        return found
+
     @cached_property
     def balances(self) -> Balances:
         task, model, samples = self.task, self.task.model, self.task.samples
@@ -126,7 +164,9 @@ class Starts:
             times=self.rows.times[at],
             states=np.where(direct, self.smoothed(at), np.nan),
             inputs=inputs[np.linspace(0, len(inputs) - 1, len(at)).astype(int)],
-            outputs=np.exp(outputs) if task.logarithmic else outputs,
+            outputs=np.column_stack(
+                [each.restore(np, y) for each, y in zip(task.likelihoods, outputs.T, strict=True)]
+            ),
             noise=samples.noise,
             pace=duration / self.travel,
             frequencies=_spectral_peaks(self.rows, duration),
@@ -189,6 +229,16 @@ class Starts:
             lane[:, columns] = best[:, columns[::-1]] if swap else -best[:, columns]
         shared = np.where(table.own, values, values[:, :1])
         return np.clip(shared, table.low, table.high), np.where(shared == 0, sizes, np.abs(shared))
+
+
+@lru_cache(maxsize=256)
+def _angular_speeds(model: Model) -> list[Expression]:
+    """How fast the argument of each sine or cosine changes with the time."""
+    if (equations := model.equations) is None:
+        return []
+    nodes = (*equations.rates, *(equations.observables[name] for name in model.outputs))
+    waves = (part for node in nodes for part in walk(node) if isinstance(part, Call))
+    return [derivative(w.arguments[0], TIME) for w in waves if w.function in ("sin", "cos")]
 
 
 @np.errstate(all="ignore")

@@ -12,6 +12,9 @@ from jaxident.shooting.step import Local
 
 # The normal equations resolve a variance up to this share of the reciprocal of the rounding.
 RESOLVED = 1e-4
+# With each parameter's own information scaled to 1, a direction with less than this has only what
+# rounding left in the normal equations. A parameter takes part in it above this share.
+_NULL, INVOLVED = 1e-12, 1e-4
 
 
 class Information(NamedTuple):
@@ -25,6 +28,23 @@ class Information(NamedTuple):
     units: Float[Any, "*batch listed"]
     free: Bool[Any, " listed"]
     response: Float[Any, "*batch records states parameters"]
+
+
+class Identified(NamedTuple):
+    """`covariance` leaves out the directions that the data do not determine.
+
+    `null` projects onto those, and the parameters that take part in them are `undetermined`.
+    """
+
+    covariance: Float[np.ndarray, "*batch listed listed"]
+    undetermined: Bool[np.ndarray, "*batch listed"]
+    null: Float[np.ndarray, "*batch listed listed"]
+    response: Float[np.ndarray, "*batch records states parameters"]
+    units: Float[np.ndarray, "*batch listed"]
+
+    @property
+    def stderr(self) -> Float[np.ndarray, "*batch listed"]:
+        return np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
 
 
 def information(problem: Problem, local: Local) -> Information:
@@ -65,6 +85,22 @@ def covariance(found: Information) -> tuple[Float[Any, "*batch listed listed"], 
     sound = (variances > 0.5) & (variances * eps < max(RESOLVED, 30 * eps**0.5))
     inverse = xp.where(free[:, None] & free[None], (inverse + inverse.mT) / 2, 0)
     return inverse * units[..., None] * units[..., None, :], ~sound.all(axis=-1)
+
+
+@np.errstate(all="ignore")
+def identify(problem: Problem, local: Local) -> Identified:
+    """The pseudoinverse of the information, by its eigenvectors. Host level."""
+    matrix, units, free, response = information(problem, local)
+    free = np.flatnonzero(free)
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix[..., free[:, None], free]))
+    # Eliminating the starts loses digits too, which shows as negative eigenvalues.
+    lost = values < np.maximum(_NULL, -10 * values.min(axis=-1, keepdims=True, initial=0))
+    directions = np.zeros((*units.shape, len(free)))
+    directions[..., free, :] = vectors
+    null = directions * lost[..., None, :]
+    root = directions * np.where(lost, 0, values**-0.5)[..., None, :] * units[..., None]
+    undetermined = np.linalg.norm(null, axis=-1) > INVOLVED
+    return Identified(root @ root.mT, undetermined, null @ null.mT, response, units)
 
 
 def listed(

@@ -1,8 +1,13 @@
 """The damped Gauss–Newton loop, and the loop around it that closes the gaps between segments.
 
-It serves every nonlinear least-squares problem: a fit, each start of a search, each trial of a
-study, each point of a profile, and the first state of a simulation. Distances are in standard
+It serves every nonlinear least-squares problem: a fit, each start of a search, each record of a
+batch, each point of a profile, and the first state of a simulation. Distances are in standard
 errors, so nothing here depends on units.
+
+An iteration evaluates the loss, its gradient g and its curvature H, and steps by -(H + d I)^-1 g
+(Levenberg, 1944; Marquardt, 1963). The damping d falls after a step that gains what the quadratic
+model promised, and rises after one that does not. Lanes iterate side by side, and one that has
+finished leaves the others.
 """
 
 from collections.abc import Callable
@@ -13,7 +18,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxident.numerics.backend import choose, namespace, while_loop
+from jaxident.numerics.backend import choose, lanes_of, namespace, put, select, while_loop
 from jaxident.shooting.problem import Assessment, Point, Problem
 from jaxident.shooting.step import Local, Step, evaluate, step_from
 
@@ -41,6 +46,7 @@ class Settings(NamedTuple):
     """`scales` and `pinned` are as in `step_from`. Any `propose` replaces the damped step.
 
     `approach` is the distance of a step that led to the start, which tells how fast steps shrink.
+    A traced batch advances in `group`s of so many lanes, which must divide their number.
     """
 
     iterations: Any
@@ -49,6 +55,12 @@ class Settings(NamedTuple):
     pinned: Any = False
     propose: Proposer | None = None
     approach: Any = 0.0
+    group: int | None = None
+
+    def take(self, lanes: Any) -> "Settings":
+        """The settings of some lanes."""
+        own = {"scales": 2, "pinned": 2, "approach": 0, "iterations": 0}
+        return self._replace(**{k: lanes_of(getattr(self, k), lanes, n) for k, n in own.items()})
 
 
 class Outcome(NamedTuple):
@@ -83,7 +95,7 @@ def is_short(step: Step) -> Any:
 
 def inflation(problem: Problem, local: Local) -> Any:
     """A low guess at how far the residuals' misfit will widen the standard errors."""
-    xp, most = namespace(local), problem.rows.counts.min() / _FEWEST_STRETCHES
+    xp, most = namespace(local), problem.rows.counts.min(axis=-1) / _FEWEST_STRETCHES
     return xp.sqrt(xp.maximum(xp.minimum(local.assessment.misfit, most), 1))
 
 
@@ -97,7 +109,7 @@ def blank(problem: Problem, point: Point, penalty_weight: Any = 1.0, damping: An
         point.values.shape,
         (*zero.shape, *segments, unknowns + 1),
     )
-    variance = xp.zeros((*zero.shape, len(problem.spreads)), zero.dtype)
+    variance = xp.zeros((*zero.shape, len(problem.likelihoods)), zero.dtype)
     unseen = Assessment(zero + np.inf, zero, zero, variance, zero + 1, zero + 1, zero)
     curvature, gradient, response = (xp.zeros(shape, zero.dtype) for shape in shapes)
     local = Local(point, unseen, curvature, gradient, response, zero)
@@ -109,55 +121,79 @@ def blank(problem: Problem, point: Point, penalty_weight: Any = 1.0, damping: An
 def descend(problem: Problem, begin: Outcome, settings: Settings, wanted: Any = True) -> Outcome:
     """Iterate from `begin.point` at its penalty weight, in those lanes that are `wanted`."""
     xp, weight = namespace(begin, problem.rows), begin.penalty_weight
-    step = partial(step_from, problem, scales=settings.scales, pinned=settings.pinned)
-    detours = 0 if settings.propose else _DETOURS + problem.segments.chained
-
-    def iterate(loop: _Loop) -> _Loop:
-        # The solver passes over lanes without values, so those that have finished cost nothing.
-        values = choose(xp, loop.running, loop.at.values, np.nan * loop.at.values)
-        before, here = loop.outcome, evaluate(problem, loop.at._replace(values=values), weight)
-        full, loss, lowest = step(here), here.assessment.loss, before.best.assessment.loss
-        better = (loss < lowest + here.assessment.resolution) & xp.isfinite(full.distance)
-        detour = ~better & xp.isfinite(loss) & (loop.uphill < detours)
-        best, undamped = choose(xp, better, (here, full), (before.best, before.step))
-
-        leeway = inflation(problem, best)
-        haste = 1 if settings.scales is None else 1 + (before.iterations / _CREEPING) ** 2
-        wanted_gain = here.assessment.resolution + haste * settings.tolerance / 10 * leeway**2
-        stalled = xp.where(loss < lowest - wanted_gain, 0, loop.stalled + 1)
-        stuck = stalled >= _PATIENCE
-        flat = undamped.distance < (NEAR if settings.scales is None else _VALLEY) * leeway
-        converged = (better & _is_close(before, here, full, leeway, settings)) | (stuck & flat)
-
-        # Adding the curvature along a step to the damping halves a step like it.
-        agreement = xp.where(xp.isfinite(lowest), (lowest - loss) / loop.taken.distance**2, 0.2)
-        raised = xp.where(better, 0.5 * (agreement < 0.1), 3.0 * ~detour).astype(loss.dtype)
-        damping = xp.where(agreement > 0.25, before.damping / 5, before.damping)
-        damping += raised * loop.taken.stiffness
-        reach = xp.where(better | detour, loop.reach, loop.reach / 3)
-        reach = xp.where(better, xp.minimum(2 * reach, 1), reach)
-
-        onward, base = full, choose(xp, detour, here, best)
-        extra = xp.where(detour, _ACROSS * loop.taken.stiffness, 0)
-        if xp is not np or ((damping > 0) | (reach < 1) | ~better).any():
-            onward = step(base, damping=damping + extra, reach=xp.where(detour, 1, reach))
-        at = settings.propose(problem, base, weight, reach) if settings.propose else onward.point
-
-        outcome = Outcome(best, undamped, weight, damping, before.iterations + 1, converged)
-        running = ~(converged | stuck) & (outcome.iterations < settings.iterations)
-        running &= xp.isfinite(best.assessment.loss)
-        taken, uphill = choose(xp, detour, loop.taken, onward), xp.where(better, 0, loop.uphill + 1)
-        uphill = xp.where(better | detour, uphill, 0)
-        after = _Loop(outcome, at, taken, reach, uphill, stalled, running)
-        return after if running.ndim == 0 else choose(xp, loop.running, after, loop)
-
     outcome = blank(problem, begin.point, weight, begin.damping)
     last = outcome.step._replace(distance=outcome.step.distance + settings.approach)
     outcome, none = outcome._replace(step=last, iterations=begin.iterations), outcome.iterations
     running = (none == 0) & wanted
     loop = _Loop(outcome, outcome.best.point, outcome.step, 1 + 0 * weight, none, none, running)
-    found = while_loop(xp, lambda loop: loop.running.any(), iterate, loop).outcome
+    advance = partial(_advance_running, xp, problem, settings)
+    found = while_loop(xp, lambda loop: loop.running.any(), advance, loop).outcome
     return found if wanted is True else choose(xp, wanted, found, begin)
+
+
+def _advance_running(xp: Any, problem: Problem, settings: Settings, loop: _Loop) -> _Loop:
+    """One iteration of the lanes that are still running, gathered so that the rest cost nothing."""
+
+    def advance(lanes: Any, whole: _Loop) -> _Loop:
+        before = select(whole, lanes)
+        after = _iterate(xp, problem.take(lanes), settings.take(lanes), before)
+        return put(
+            xp, whole, lanes, after if xp is np else choose(xp, before.running, after, before)
+        )
+
+    if loop.running.ndim == 0 or (xp is np and loop.running.all()):
+        return _iterate(xp, problem, settings, loop)
+    if xp is np:
+        return advance(np.flatnonzero(loop.running), loop)
+    size = settings.group or len(loop.running)
+    groups = xp.argsort(~loop.running).reshape(-1, size)
+    count = -(-loop.running.sum() // size)
+    return jax.lax.fori_loop(0, count, lambda index, whole: advance(groups[index], whole), loop)
+
+
+def _iterate(xp: Any, problem: Problem, settings: Settings, loop: _Loop) -> _Loop:
+    before, weight = loop.outcome, loop.outcome.penalty_weight
+    step = partial(step_from, problem, scales=settings.scales, pinned=settings.pinned)
+
+    # Judge the point that the last step led to. The solver passes over a lane without values,
+    # which matters under `vmap`, where one that has finished cannot leave.
+    values = choose(xp, loop.running, loop.at.values, np.nan * loop.at.values)
+    here = evaluate(problem, loop.at._replace(values=values), weight)
+    full, loss, lowest = step(here), here.assessment.loss, before.best.assessment.loss
+    better = (loss < lowest + here.assessment.resolution) & xp.isfinite(full.distance)
+    detours = 0 if settings.propose else _DETOURS + problem.segments.chained
+    detour = ~better & xp.isfinite(loss) & (loop.uphill < detours)
+    best, undamped = choose(xp, better, (here, full), (before.best, before.step))
+
+    # Decide whether to stop.
+    leeway = inflation(problem, best)
+    haste = 1 if settings.scales is None else 1 + (before.iterations / _CREEPING) ** 2
+    wanted_gain = here.assessment.resolution + haste * settings.tolerance / 10 * leeway**2
+    stalled = xp.where(loss < lowest - wanted_gain, 0, loop.stalled + 1)
+    stuck = stalled >= _PATIENCE
+    flat = undamped.distance < (NEAR if settings.scales is None else _VALLEY) * leeway
+    converged = (better & _is_close(before, here, full, leeway, settings)) | (stuck & flat)
+    running = ~(converged | stuck) & (before.iterations + 1 < settings.iterations)
+    running &= xp.isfinite(best.assessment.loss)
+
+    # Adjust the damping. Adding the curvature along a step to it halves a step like that one.
+    agreement = xp.where(xp.isfinite(lowest), (lowest - loss) / loop.taken.distance**2, 0.2)
+    raised = xp.where(better, 0.5 * (agreement < 0.1), 3.0 * ~detour).astype(loss.dtype)
+    damping = xp.where(agreement > 0.25, before.damping / 5, before.damping)
+    damping += raised * loop.taken.stiffness
+    reach = xp.where(better | detour, loop.reach, loop.reach / 3)
+    reach = xp.where(better, xp.minimum(2 * reach, 1), reach)
+
+    # Take the next step.
+    onward, base = full, choose(xp, detour, here, best)
+    extra = xp.where(detour, _ACROSS * loop.taken.stiffness, 0)
+    if xp is not np or ((damping > 0) | (reach < 1) | ~better).any():
+        onward = step(base, damping=damping + extra, reach=xp.where(detour, 1, reach))
+    at = settings.propose(problem, base, weight, reach) if settings.propose else onward.point
+
+    outcome = Outcome(best, undamped, weight, damping, before.iterations + 1, converged)
+    taken, uphill = choose(xp, detour, loop.taken, onward), xp.where(detour, loop.uphill + 1, 0)
+    return _Loop(outcome, at, taken, reach, uphill, stalled, running)
 
 
 def _is_close(before: Outcome, here: Local, step: Step, leeway: Any, settings: Settings) -> Any:
@@ -171,10 +207,10 @@ def _is_close(before: Outcome, here: Local, step: Step, leeway: Any, settings: S
     return ((step.distance < NEAR * leeway) & (left < allowed)) | is_stage
 
 
-def minimise(problem: Problem, begin: Outcome, settings: Settings) -> Outcome:
+def minimise(problem: Problem, begin: Outcome, settings: Settings, wanted: Any = True) -> Outcome:
     """`descend`, under ever stronger penalties, from following the data to one trajectory."""
     if not problem.segments.chained:
-        return descend(problem, begin, settings)
+        return descend(problem, begin, settings, wanted)
     xp = namespace(begin, problem.rows)
     strongest = float(np.finfo(begin.penalty_weight.dtype).eps) ** -0.7
 
@@ -185,11 +221,7 @@ def minimise(problem: Problem, begin: Outcome, settings: Settings) -> Outcome:
         weight = xp.where(again, _TIGHTENING * found.penalty_weight, found.penalty_weight)
         return found._replace(penalty_weight=weight), again
 
-    found = while_loop(xp, lambda carry: carry[1].any(), stage, (begin, begin.iterations >= 0))[0]
-    closed = found.best.assessment.penalty < 1 + 1e-3 * problem.rows.counts.sum()
+    first = begin, (begin.iterations >= 0) & wanted
+    found = while_loop(xp, lambda carry: carry[1].any(), stage, first)[0]
+    closed = found.best.assessment.penalty < 1 + 1e-3 * problem.rows.counts.sum(axis=-1)
     return found._replace(converged=found.converged & closed)
-
-
-def select(tree: Any, lanes: Any) -> Any:
-    """Some lanes of a batch."""
-    return jax.tree.map(lambda part: part[lanes], tree)

@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from jaxident.numerics.backend import choose
 from jaxident.numerics.linalg import root_and_inverse
-from jaxident.shooting.densities import prior_terms
+from jaxident.shooting.priors import prior_terms
 from jaxident.shooting.problem import Point, Problem
 from jaxident.shooting.step import Local, moved_to
 

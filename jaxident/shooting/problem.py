@@ -17,20 +17,20 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxident.integrate.forcing import Forcing
 from jaxident.integrate.march import Path, Schedule, Solver, march
 from jaxident.model import Model
 from jaxident.model.parameters import ParameterTable
-from jaxident.numerics.backend import namespace
-from jaxident.shooting import densities
-from jaxident.shooting.densities import NoiseModel, spread_over, total
+from jaxident.numerics.backend import host_cached, join, lanes_of, namespace
+from jaxident.shooting.likelihoods import Likelihood, NoiseLevel, Weighing
+from jaxident.shooting.priors import prior_terms
 from jaxident.shooting.rows import Rows
 from jaxident.shooting.segments import Segments
 
-# Below this share of the smallest sample, the logarithm of a prediction goes on along its tangent.
-_LOG_MARGIN = 0.01
+Residuals = Float[Any, "*batch segments outputs knots"]
+
 # A trajectory whose steps erred by this share of a state's size says nothing.
 _UNUSABLE = 0.05
 
@@ -73,45 +73,70 @@ class Quadratic(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
-    """`origins` are the times of the records' starts. `spreads` is the variance of each output's
-    weighted samples, and `peaks` their size. `gap_weights` is one over each squared `size` above,
-    times the samples in a segment. `degrees` is given for Student t noise, and `least`, each
-    output's smallest sample, for log-normal noise."""
+    """One fit, or a batch of fits that share their model, table and segments.
+
+    `origins` are the times of the records' starts. `spreads` is the variance of each output's
+    weighted samples, `peaks` their size and `least` the smallest. `known` marks the outputs whose
+    noise level is given. `gap_weights` is one over each squared `size` above, times the samples in
+    a segment.
+
+    An array with a leading `batch` axis differs from lane to lane. One without it serves them all,
+    as the data do for the starts of a search.
+    """
 
     model: Model
     table: ParameterTable
     segments: Segments
     rows: Rows
     forcing: Forcing
-    origins: Float[Any, " records"]
-    known: Any
-    spreads: Float[Any, " outputs"]
-    peaks: Float[Any, " outputs"]
+    origins: Float[Any, "*batch records"]
+    known: Bool[Any, " outputs"]
+    spreads: Float[Any, "*batch outputs"]
+    peaks: Float[Any, "*batch outputs"]
+    least: Float[Any, "*batch outputs"]
     solver: Solver
     gap_weights: Float[Any, "*batch segments states"]
-    least: Float[Any, " outputs"] | None = None
-    degrees: float | None = field(default=None, metadata={"static": True})
+    likelihoods: tuple[Likelihood, ...] = field(metadata={"static": True})
 
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
 
-    @property
-    def noise(self) -> NoiseModel:
-        xp, counts = namespace(self.rows), self.rows.counts
-        unknowns = (~self.table.fixed * self.table.share[None]).sum()
-        freedom = xp.maximum(counts, 1e-6) * xp.maximum(
-            1 - unknowns / (counts.sum() + 1e-6), 1 / (counts.sum() + 1)
+    def take(self, lanes: Any) -> "Problem":
+        """The problem of some lanes."""
+
+        def own(holder: Any, **axes: int) -> dict[str, Any]:
+            return {name: lanes_of(getattr(holder, name), lanes, n) for name, n in axes.items()}
+
+        rows, forcing, solver = self.rows, self.forcing, self.solver
+        return self.replace(
+            rows=rows._replace(**own(rows, times=1, values=2, weights=2, rest=1, counts=1)),
+            forcing=forcing._replace(**own(forcing, spans=2)),
+            solver=dataclasses.replace(
+                solver, **own(solver, tolerance=1, step_budget=1, sizes=2, widths=2)
+            ),
+            **own(self, origins=1, spreads=1, peaks=1, least=1, gap_weights=2),
         )
-        eps = np.finfo(counts.dtype).eps
-        floor = eps * self.spreads + (100 * eps * self.peaks) ** 2 + np.finfo(counts.dtype).tiny
-        return NoiseModel(freedom, floor, self.known)
 
     @property
-    def begins(self) -> Float[Any, " segments"]:
+    def is_least_squares(self) -> bool:
+        return all(each.is_least_squares for each in self.likelihoods)
+
+    @host_cached
+    def noise(self) -> NoiseLevel:
+        """Of each output. The unknowns take their degrees of freedom in proportion to the samples."""
+        xp, counts = namespace(self.rows), self.rows.counts
+        total = counts.sum(axis=-1, keepdims=True)
+        kept = xp.maximum(1 - self.table.unknowns / (total + 1e-6), 1 / (total + 1))
+        eps = np.finfo(counts.dtype).eps
+        floor = eps * self.spreads + (100 * eps * self.peaks) ** 2 + np.finfo(counts.dtype).tiny
+        return NoiseLevel(xp.maximum(counts, 1e-6) * kept, floor, self.known)
+
+    @property
+    def begins(self) -> Float[Any, "*batch segments"]:
         """The time of each node."""
-        segments, ends = self.segments, self.rows.times[self.segments.node_rows]
+        segments, ends = self.segments, self.rows.times[..., self.segments.node_rows]
         return namespace(self.rows, segments).where(
-            segments.joined, ends, self.origins[segments.record]
+            segments.joined, ends, self.origins[..., segments.record]
         )
 
     def shoot(self, point: Point, begins: Any = None) -> Path:
@@ -121,40 +146,64 @@ class Problem:
         """Each segment from its node, which may lie at other times, `begins`, before its rows."""
         xp, segments = namespace(point, self.rows), self.segments
         begins = self.begins if begins is None else begins
-        knots = xp.concatenate([begins[:, None], self.rows.times[segments.rows]], axis=1)
+        knots = xp.concatenate([begins[..., None], self.rows.times[..., segments.rows]], axis=-1)
         spans = xp.asarray(self.forcing.spans)[..., segments.record, :]
         schedule = Schedule(knots, ~segments.joined, spans, self.forcing.pieces)
         params = point.values[..., segments.record, point.nodes.shape[-1] :]
         return march(self.model, solver, schedule, params, point.nodes)
 
-    def residuals(self, path: Path) -> tuple[densities.Residuals, Any]:
-        """Weighted, and the factor that turns a change of the outputs into one of them."""
-        xp, segments = namespace(path, self.rows), self.segments
-        values = self.rows.values[..., segments.rows, :].mT  # each of a batch may have its own
-        weights = self.rows.weights[segments.rows].mT
-        weights, predicted = weights * segments.inside[:, None], path.outputs[..., 0, :, :]
-        factor = weights
-        if self.least is not None:
-            edge = _LOG_MARGIN * self.least[None, :, None]
-            factor = weights / xp.maximum(predicted, edge)
-            predicted = xp.log(xp.maximum(predicted, edge)) + xp.minimum(predicted / edge - 1, 0)
-        return xp.where(weights > 0, weights * (predicted - values), 0), factor
+    @host_cached
+    def _data(self) -> tuple[Residuals, Residuals]:
+        """The rows' values and weights, laid out as a path's outputs."""
+        values, weights = (
+            part[..., self.segments.rows, :].mT for part in (self.rows.values, self.rows.weights)
+        )
+        return values, weights * self.segments.inside[:, None]
 
-    def weigh(self, residuals: Any, extra: Any, noise: NoiseModel) -> densities.Weighing:
-        xp, extra = namespace(residuals), extra + self.rows.rest
-        if self.degrees is None:
-            return densities.gaussian(xp, residuals, extra, noise)
-        measured = (self.rows.weights[self.segments.rows].mT > 0) & self.segments.inside[:, None]
-        return densities.student_t(xp, residuals, extra, noise, measured, self.degrees)
+    def residuals(self, path: Path) -> tuple[Residuals, Residuals]:
+        """Weighted, and the factor that turns a change of the outputs into one of them."""
+        return self.compare(path.outputs[..., 0, :, :])
+
+    def compare(self, predicted: Residuals) -> tuple[Residuals, Residuals]:
+        xp, (values, weights) = namespace(predicted, self.rows), self._data
+        residuals, factors = [], []
+        for j, likelihood in enumerate(self.likelihoods):
+            weight, least = weights[..., j, :], self.least[..., j, None, None]
+            miss, slope = likelihood.compare(xp, predicted[..., j, :], values[..., j, :], least)
+            residuals.append(xp.where(weight > 0, weight * miss, 0))
+            factors.append(xp.broadcast_to(weight * slope, miss.shape))
+        return join(xp, residuals, -2), join(xp, factors, -2)
+
+    def weigh(self, residuals: Residuals, extra: Any, noise: NoiseLevel) -> Weighing:
+        """Each output's weighing, side by side. `extra` adds to their sums of squares."""
+        xp, extra, measured = namespace(residuals), extra + self.rows.rest, self._data[1] > 0
+        parts = [
+            likelihood.weigh(
+                xp, residuals[..., j, :], measured[..., j, :], extra[..., j], _column(noise, j)
+            )
+            for j, likelihood in enumerate(self.likelihoods)
+        ]
+        loss, scores, curvature, variance = zip(*parts, strict=True)
+        return Weighing(
+            sum(loss), join(xp, scores, -2), join(xp, curvature, -1), join(xp, variance, -1)
+        )
 
     def log_likelihood(self, path: Path) -> Float[Any, "*batch"]:
         """At the most likely noise levels. Pooled rows must have had weights of 1."""
-        xp, noise = namespace(path), self.noise._replace(freedom=self.rows.counts)
-        loss = self.weigh(self.residuals(path)[0], 0, noise).loss
-        seen = self.rows.weights > 0
-        stretch = xp.log(xp.where(seen & self.known[None], self.rows.weights, 1)).sum()
-        stretch -= 0 if self.least is None else self.rows.values.sum()
-        return stretch - loss - densities.constant(xp, noise, self.degrees)
+        xp, rows, noise = namespace(path), self.rows, self.noise._replace(freedom=self.rows.counts)
+        total = -self.weigh(self.residuals(path)[0], 0, noise).loss
+        for j, likelihood in enumerate(self.likelihoods):
+            total -= likelihood.constant(xp, rows.values[..., j], _column(noise, j))
+        given = (rows.weights > 0) & self.known
+        return total + xp.log(xp.where(given, rows.weights, 1)).sum(axis=(-2, -1))
+
+    def flat_loss(self) -> Float[Any, "*batch"]:
+        """The loss of the best constant for each output, which any signal must improve on."""
+        values, weights = self._data
+        squares = weights**2
+        means = _total(squares * values) / (_total(squares) + np.finfo(values.dtype).tiny)
+        residuals = weights * (_for_each(means) - values)
+        return self.weigh(residuals, 0, self.noise).loss
 
     def gaps(self, point: Point, path: Path) -> Float[Any, "*batch segments states"]:
         xp = namespace(point, path)
@@ -167,12 +216,12 @@ class Problem:
         xp, noise, dtype = namespace(point, path, self.rows), self.noise, point.values.dtype
         (residuals, factor), gaps = self.residuals(path), self.gaps(point, path)
         weights = xp.asarray(penalty_weight, dtype)[..., None, None] * self.gap_weights
-        shares = self.spreads / len(self.spreads)
+        shares = self.spreads / len(self.likelihoods)
         cost = (weights * gaps * gaps).sum(axis=(-2, -1))[..., None] * shares
         loss, scores, curvature, variance = self.weigh(residuals, cost, noise)
 
         # The scores stand beside the Jacobian, so one product gives the curvature and the gradient.
-        root = spread_over(xp.sqrt(curvature))
+        root = _for_each(xp.sqrt(curvature))
         scale = (factor * root)[..., None, :, :]
         slopes = xp.where(scale > 0, path.outputs[..., 1:, :, :] * scale, 0)
         columns = xp.concatenate([slopes, (scores / root)[..., None, :, :]], axis=-3)
@@ -184,15 +233,15 @@ class Problem:
         arrival = xp.concatenate([carried.mT, gaps[..., None]], axis=-1)
         weights = weights * (shares / variance).sum(axis=-1)[..., None, None]
 
-        loss = loss + densities.prior_terms(xp, self.table, point.values)[0]
+        loss = loss + prior_terms(xp, self.table, point.values)[0]
         eps, error = np.finfo(dtype).eps, path.error.max(axis=-1)
         usable = xp.isfinite(loss + normal.sum(axis=(-3, -2, -1)) + arrival.sum(axis=(-3, -2, -1)))
         rounding = (
             10 * eps * (xp.abs(loss) + (self.peaks * xp.sqrt(noise.freedom / variance)).sum(-1))
         )
         steps = xp.diff(residuals, axis=-1)
-        white = total(steps * steps) / 2 + total(residuals[..., :1] ** 2) + self.rows.rest
-        squares = total(residuals * residuals) + self.rows.rest
+        white = _total(steps * steps) / 2 + _total(residuals[..., :1] ** 2) + self.rows.rest
+        squares = _total(residuals * residuals) + self.rows.rest
         assessment = Assessment(
             xp.where(usable & (error < _UNUSABLE), loss, np.inf),
             (cost / variance).sum(axis=-1) / 2,
@@ -203,3 +252,15 @@ class Problem:
             error,
         )
         return assessment, Quadratic(normal, arrival, xp.broadcast_to(weights, gaps.shape))
+
+
+def _column(noise: NoiseLevel, output: int) -> NoiseLevel:
+    return NoiseLevel(*(part[..., output] for part in noise))
+
+
+def _total(rows: Residuals) -> Float[Any, "*batch outputs"]:
+    return rows.sum(axis=-1).sum(axis=-2)
+
+
+def _for_each(values: Float[Any, "*batch outputs"]) -> Residuals:
+    return values[..., None, :, None]

@@ -6,12 +6,14 @@ the Gauss rule for its sample times (Golub & Welsch, Math. Comp. 23, 1969). So a
 becomes a short one with the same likelihood.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxident.numerics.backend import namespace
+from jaxident.numerics.backend import join, namespace
+from jaxident.shooting.likelihoods import Likelihood
 from jaxident.shooting.segments import cut
 
 
@@ -21,25 +23,42 @@ class Rows(NamedTuple):
     The rows stand for `counts` samples, whose sum of squares exceeds theirs by `rest`.
     """
 
-    times: Float[Any, " rows"]
+    times: Float[Any, "*batch rows"]
     starts: Bool[Any, " rows"]
-    values: Float[Any, "rows outputs"]
-    weights: Float[Any, "rows outputs"]
-    rest: Float[Any, " outputs"]
-    counts: Float[Any, " outputs"]
+    values: Float[Any, "*batch rows outputs"]
+    weights: Float[Any, "*batch rows outputs"]
+    rest: Float[Any, "*batch outputs"]
+    counts: Float[Any, "*batch outputs"]
 
 
-def as_rows(times: Any, starts: Any, outputs: Any, sigma: Any, logarithmic: bool) -> Rows:
-    """With `logarithmic`, the noise adds to the logarithm of the outputs."""
-    xp = namespace(times, outputs)
+def as_rows(
+    times: Any, starts: Any, outputs: Any, sigma: Any, likelihoods: Sequence[Likelihood]
+) -> Rows:
+    """Each output's samples on the scale of its likelihood. `sigma` is on the outputs' own."""
+    xp, values, weights = namespace(times, outputs), [], []
     seen = ~xp.isnan(outputs)
-    weights = seen.astype(outputs.dtype)
-    if sigma is not None:
-        known = seen & ~np.isnan(sigma)
-        weights = np.where(known, (outputs if logarithmic else 1) / sigma, weights)
-    values = xp.where(seen, xp.log(outputs) if logarithmic else outputs, 0)
-    counts = seen.sum(axis=0).astype(outputs.dtype)
-    return Rows(times, starts, values, weights, 0 * counts, counts)
+    for j, likelihood in enumerate(likelihoods):
+        value, slope = likelihood.transform(xp, outputs[..., j])
+        values.append(value)
+        if sigma is not None:
+            weights.append(np.where(np.isnan(sigma[..., j]), 1, 1 / (slope * sigma[..., j])))
+    weight = xp.where(seen, join(xp, weights, -1) if weights else 1, 0).astype(outputs.dtype)
+    counts = seen.sum(axis=-2).astype(outputs.dtype)
+    return Rows(times, starts, xp.where(seen, join(xp, values, -1), 0), weight, 0 * counts, counts)
+
+
+def sizes(rows: Rows, likelihoods: Sequence[Likelihood]) -> dict[str, np.ndarray]:
+    """The `spreads`, `peaks` and `least` of a `Problem` on these rows."""
+    squares, counts = rows.weights**2, np.maximum(rows.counts, 1)
+    means = (squares * rows.values).sum(axis=-2) / np.maximum(squares.sum(axis=-2), 1e-300)
+    peaks = np.sqrt((squares * rows.values**2).sum(axis=-2) / counts)
+    peaks += [each.is_relative for each in likelihoods]  # a logarithm near 0 is no more exact
+    spreads = (squares * (rows.values - means[..., None, :]) ** 2).sum(axis=-2) / counts
+    return {
+        "spreads": np.where(spreads > 0, spreads, np.where(peaks > 0, peaks**2, 1)),
+        "peaks": peaks,
+        "least": np.nan_to_num(rows.values.min(-2, where=squares > 0, initial=np.inf), posinf=0),
+    }
 
 
 class Pooling(NamedTuple):

@@ -29,6 +29,10 @@ class Segments(NamedTuple):
         """From `(segments, ..., knots)` to `(rows, ...)`, on the host."""
         return np.moveaxis(values, -1, 1)[self.inside]
 
+    def by_lane_and_row(self, values: Any) -> Any:
+        """From `(lanes, segments, ..., knots)` to `(lanes, rows, ...)`, on the host."""
+        return np.moveaxis(values, -1, 2)[:, self.inside]
+
 
 def cut(starts: Bool[np.ndarray, " rows"], length: int | None = None) -> Segments:
     """Nearly equal segments of at most `length` rows, or one for each record."""

@@ -15,16 +15,15 @@ from jaxident.model import Model
 from jaxident.model.interpolation import UNNAMED, Interpolation
 from jaxident.model.parameters import ParameterTable
 from jaxident.numerics.checks import finite_number
+from jaxident.shooting.likelihoods import LIKELIHOODS, Likelihood, StudentT
 
 if TYPE_CHECKING:
     import optax
 
-Likelihood = Literal["gaussian", "student-t", "log-normal"]
 Shooting = Literal["auto", "single", "multiple"]
 Prior = tuple[float, float] | Callable[[Array], Array]
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
-LIKELIHOODS = get_args(Likelihood)
 OPTIMISERS = ("gauss-newton", "lbfgs", "adam")
 
 
@@ -44,7 +43,7 @@ class Refinement:
     is the most starts to try.
     """
 
-    likelihood: Likelihood = "gaussian"
+    likelihood: str = "gaussian"
     degrees_of_freedom: float = 4.0
     priors: Mapping[str, Prior] | None = None
     bounds: Bounds | None = None
@@ -60,10 +59,13 @@ class Refinement:
     budget: int | None = None
 
     def __post_init__(self) -> None:
-        kinds = {"likelihood": Likelihood, "shooting": Shooting, "interpolation": Interpolation}
-        for name, kind in kinds.items():
-            if getattr(self, name) not in get_args(kind):
-                raise unknown_name(name, getattr(self, name), get_args(kind))
+        for name, choices in (
+            ("likelihood", tuple(LIKELIHOODS)),
+            ("shooting", get_args(Shooting)),
+            ("interpolation", get_args(Interpolation)),
+        ):
+            if getattr(self, name) not in choices:
+                raise unknown_name(name, getattr(self, name), choices)
         if isinstance(self.optimiser, str) and self.optimiser not in OPTIMISERS:
             raise unknown_name("optimiser", self.optimiser, OPTIMISERS)
         if not (isinstance(self.optimiser, str | None) or hasattr(self.optimiser, "init")):
@@ -107,6 +109,13 @@ class Refinement:
         if self.optimiser is None or self.optimiser == "gauss-newton":
             return None
         return _named(self.optimiser) if isinstance(self.optimiser, str) else self.optimiser
+
+    def likelihoods(self, model: Model) -> tuple[Likelihood, ...]:
+        """That of each output of `model`. Internal."""
+        kind = LIKELIHOODS[self.likelihood]
+        return (StudentT(self.degrees_of_freedom) if kind is StudentT else kind(),) * len(
+            model.outputs
+        )
 
     def limits(self, model: Model) -> Float[np.ndarray, "2 parameters"]:
         """The lowest and highest value of each parameter of `model`, equal where it is fixed."""

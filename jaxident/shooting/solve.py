@@ -1,8 +1,9 @@
 """From starting values to the nearest optimum: choosing segments and accuracy. Host level."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -50,21 +51,38 @@ class Start(NamedTuple):
 
 
 class Optimum(NamedTuple):
-    """`local` and `path` are of the last point evaluated, and `point` lies a short step beyond."""
+    """`local` and `path` are of the last point evaluated, and `point` lies a short step beyond.
+
+    `step_error` is how many standard errors the solver's last refinement moved it. The optima of a
+    batch have a leading axis.
+    """
 
     problem: Problem
     point: Point
     local: Local
     path: Path
-    penalty_weight: Float[np.ndarray, ""]
-    scales: Float[np.ndarray, "records unknowns"] | None
-    status: Status
-    iterations: int
-    step_error: float
+    penalty_weight: Float[np.ndarray, "*batch"]
+    scales: Float[np.ndarray, "*batch records unknowns"] | None
+    status: Any
+    iterations: Any
+    step_error: Any
+
+    def take(self, lanes: Any) -> "Optimum":
+        """Some lanes of a batch. `None` makes a batch of one from a single optimum."""
+        parts = jax.tree.map(lambda part: np.asarray(part)[lanes], self[1:])
+        return Optimum(self.problem if lanes is None else self.problem.take(lanes), *parts)
 
     @property
-    def loss(self) -> float:
-        return float(self.local.assessment.loss)
+    def params(self) -> Float[np.ndarray, "*batch listed"]:
+        return listed(self.problem, self.point.values)
+
+    @property
+    def loss(self) -> Any:
+        return self.local.assessment.loss
+
+    @property
+    def noise(self) -> Float[np.ndarray, "*batch outputs"]:
+        return np.sqrt(self.local.assessment.variance)
 
     @property
     def states(self) -> Float[np.ndarray, "samples states"]:
@@ -145,6 +163,14 @@ def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
     return Optimum(
         problem, point, local, path, weight, start.scales, status, int(outcome.iterations), error
     )
+
+
+@np.errstate(all="ignore")
+def unimproved(task: Task, start: Start, status: Status) -> Optimum:
+    """`start` itself, for a fit that is not worth taking further."""
+    problem, point, path = prepare(task, start, chained=False)
+    local = evaluate(problem, point, weight := np.ones(()), path)
+    return Optimum(problem, point, local, path, weight, start.scales, status, 0, 0.0)
 
 
 def _reweighed(problem: Problem, path: Path) -> Problem:

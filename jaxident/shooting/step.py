@@ -18,12 +18,14 @@ from jaxtyping import Float
 from jaxident.integrate.march import Path
 from jaxident.numerics.backend import namespace, scan
 from jaxident.numerics.elimination import multiply, solve_positive
-from jaxident.shooting.densities import prior_terms
+from jaxident.shooting.priors import prior_terms
 from jaxident.shooting.problem import Assessment, Point, Problem, Quadratic
 
 # Logarithmic steps change a value at most e^2-fold. They also feel a prior 100 e-folds wide, which
 # biases nothing, since it is centred on each iterate, but ends a slide along an asymptote.
 _LONGEST, _FAINT_PRIOR = 2.0, 1e-4
+# They turn linear at this share of a value's size, so that its sign can change.
+LINEAR_SHARE = 0.2
 _PINNING_ROUNDS = 3
 
 

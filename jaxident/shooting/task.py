@@ -3,6 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,11 +13,13 @@ from jaxident.errors import InputError
 from jaxident.integrate.accuracy import rough_solver
 from jaxident.integrate.forcing import Forcing, tabulate
 from jaxident.model import Model
+from jaxident.model.interpolation import Interpolation
 from jaxident.model.parameters import ParameterTable
 from jaxident.model.samples import Samples
 from jaxident.shooting.gauss_newton import Proposer, Settings
+from jaxident.shooting.likelihoods import Likelihood
 from jaxident.shooting.problem import Problem
-from jaxident.shooting.rows import Rows, as_rows
+from jaxident.shooting.rows import Rows, as_rows, sizes
 from jaxident.shooting.segments import cut
 from jaxident.shooting.settings import Refinement
 
@@ -52,17 +55,30 @@ class Task:
                 f"{what} {self.origins[0]:g}, after the first sample at "
                 f"{self.samples.times.min():g}. Drop the earlier samples, or shift the times."
             )
-        for name, values in zip(self.model.outputs, self.samples.outputs.T, strict=True):
-            if self.logarithmic and (values <= 0).any():
-                at = int(np.argmax(values <= 0))
+        for likelihood, name, values in zip(
+            self.likelihoods, self.model.outputs, self.samples.outputs.T, strict=True
+        ):
+            if (bad := likelihood.impossible(values)).any():
                 raise InputError(
-                    f"The log-normal likelihood needs positive data, but {name} is {values[at]:g} "
-                    f"at sample {at + 1}. Mark such samples missing, or choose another likelihood."
+                    f"The {likelihood.name} likelihood needs {likelihood.needs}, but {name} is "
+                    f"{values[bad][0]:g} at sample {bad.argmax() + 1}. Mark such samples missing, "
+                    "or choose another likelihood."
                 )
 
+    def replace(self, **changes: Any) -> "Task":
+        return dataclasses.replace(self, **changes)
+
+    def with_settings(self, **changes: Any) -> "Task":
+        """With other settings of the refinement, which must not be those of the table."""
+        return self.replace(refinement=dataclasses.replace(self.refinement, **changes))
+
     @property
-    def logarithmic(self) -> bool:
-        return self.refinement.likelihood == "log-normal"
+    def likelihoods(self) -> tuple[Likelihood, ...]:
+        return self.refinement.likelihoods(self.model)
+
+    @property
+    def interpolation(self) -> Interpolation:
+        return self.refinement.interpolation
 
     @cached_property
     def origins(self) -> Float[np.ndarray, " records"]:
@@ -78,7 +94,7 @@ class Task:
     def rows(self) -> Rows:
         samples = self.samples
         return as_rows(
-            samples.times, samples.starts, samples.outputs, samples.sigma, self.logarithmic
+            samples.times, samples.starts, samples.outputs, samples.sigma, self.likelihoods
         )
 
     @cached_property
@@ -90,10 +106,7 @@ class Task:
     def single(self) -> Problem:
         """Single shooting on every sample, with a rough solver."""
         rows, sigma = self.rows, self.samples.sigma
-        squares, counts = rows.weights**2, np.maximum(rows.counts, 1)
-        means = (squares * rows.values).sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
-        peaks = np.sqrt((squares * rows.values**2).sum(axis=0) / counts) + self.logarithmic
-        spreads = (squares * (rows.values - means) ** 2).sum(axis=0) / counts
+        known = np.zeros(len(rows.rest), bool) if sigma is None else ~np.isnan(sigma).all(axis=0)
         return Problem(
             self.model,
             self.table,
@@ -101,15 +114,11 @@ class Task:
             rows,
             self.forcing,
             self.origins,
-            known=np.zeros(len(peaks), bool) if sigma is None else ~np.isnan(sigma).all(axis=0),
-            spreads=np.where(spreads > 0, spreads, np.where(peaks > 0, peaks**2, 1)),
-            peaks=peaks,
+            known,
             solver=rough_solver(self.model),
             gap_weights=np.ones((1, len(self.model.states))),
-            least=np.nanmin(self.samples.outputs, axis=0) if self.logarithmic else None,
-            degrees=self.refinement.degrees_of_freedom
-            if self.refinement.likelihood == "student-t"
-            else None,
+            likelihoods=self.likelihoods,
+            **sizes(rows, self.likelihoods),
         )
 
     def problem(self, length: int | None = None, rows: Rows | None = None) -> Problem:
@@ -153,16 +162,17 @@ def weighing_gaps(
     would hide may still be much of a state that grows later.
     """
     states = np.where(np.isfinite(states), states, 0)
-    sizes = np.abs(states).max(axis=-1)
-    if problem.least is None:  # otherwise the noise, and so a gap, is relative to the state
+    size = np.abs(states).max(axis=-1)
+    # Where the noise is relative to the signal, so is a gap.
+    if not all(each.is_relative for each in problem.likelihoods):
         spread = states.std(axis=(-3, -1))[..., None, :]
-        overall = spread + _LEVEL_SHARE * sizes.max(axis=-2, keepdims=True)
+        overall = spread + _LEVEL_SHARE * size.max(axis=-2, keepdims=True)
         if locally:
-            nearby = np.minimum(sizes, np.roll(sizes, 1, axis=-2))
-            sizes = np.clip(nearby, _LEAST_SHARE * overall, overall)
+            nearby = np.minimum(size, np.roll(size, 1, axis=-2))
+            size = np.clip(nearby, _LEAST_SHARE * overall, overall)
         else:
-            sizes = overall
+            size = overall
     samples = problem.rows.counts.mean() / len(problem.segments.record)
     return problem.replace(
-        gap_weights=samples / np.clip(np.where(sizes > 0, sizes, 1), 1e-140, 1e140) ** 2
+        gap_weights=samples / np.clip(np.where(size > 0, size, 1), 1e-140, 1e140) ** 2
     )

@@ -3,7 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxident.diagnostics.input_noise import input_noise
-from jaxident.diagnostics.outliers import spikes, transients
+from jaxident.diagnostics.outliers import transients
+from jaxident.diagnostics.spikes import spikes
 from jaxident.model import Record
 from jaxident.model.samples import Samples
 

@@ -149,7 +149,7 @@ def test_each_trial_is_scipys_fit_of_its_record(level, shooting):
     random = np.random.default_rng(0)
     experiment = experiment_of(fit, data, None, random)
     np.testing.assert_allclose(experiment.curve[:, 0], fit.simulate(data)["y"], atol=0.02 * level)
-    outputs, _ = experiment.noise.draw(experiment.curve, [random], 60)
+    outputs, _ = experiment.noise.draw(experiment.curve, [random, random], 60)
     found = experiment.refit(outputs, None)
     assert found.ok.all()
     for y, params, stderr in zip(outputs[..., 0], found.params, found.stderr, strict=True):

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import jaxident as ji
-from jaxident.fitting.diagnosis import dependent_terms, entangled_warning
-from jaxident.fitting.inputs import likely_interpolation
+from jaxident.diagnostics.dependence import dependent_terms
+from jaxident.diagnostics.identifiability import entangled
+from jaxident.diagnostics.interpolation import likely_interpolation
 from jaxident.fitting.options import choose_interpolation
 from jaxident.model.samples import Samples
 
@@ -32,15 +33,15 @@ def test_dependent_terms_are_named(extra, named):
 def test_an_input_that_is_zero_is_named_but_a_brief_pulse_is_not():
     model, pulse = ji.Model.parse(LINEAR + " + c*u(t)"), np.zeros(10_000)
     (found,) = dependent_terms(model, ji.Record(T, DATA["x"], pulse))
-    assert "say nothing about c" in found.warning
+    assert "say nothing about c" in str(found)
     pulse[1237] = 1
     assert dependent_terms(model, ji.Record(T, DATA["x"], pulse)) == []
 
 
 def test_only_parameters_that_are_loose_because_of_each_other_are_named():
     covariance = np.array([[1, 0, -0.99999], [0, 1, 0], [-0.99999, 0, 1]])
-    assert "separate p and r:" in entangled_warning("pqr", np.ones(3), covariance)[0]
-    assert entangled_warning("pqr", np.full(3, 100.0), covariance) == []
+    assert "separate p and r:" in str(entangled("pqr", np.ones(3), covariance))
+    assert entangled("pqr", np.full(3, 100.0), covariance) is None
 
 
 def test_a_misspelt_interpolation_is_refused_when_the_method_is_made():

@@ -10,6 +10,7 @@ import jaxident as ji
 from jaxident.model.samples import Samples
 from jaxident.shooting.covariance import covariance, information, listed
 from jaxident.shooting.gauss_newton import Settings, blank, descend
+from jaxident.shooting.likelihoods import Gaussian
 from jaxident.shooting.problem import Point
 from jaxident.shooting.rows import as_rows, pooled
 from jaxident.shooting.segments import cut
@@ -96,7 +97,7 @@ def test_pooled_rows_have_the_samples_sum_of_squares_for_any_polynomial(seed, si
     times = np.concatenate([np.sort(random.integers(0, 60, n)) / 30 for n in (70, 2, 31)])
     outputs, sigma = random.standard_normal((103, 2)), random.uniform(0.5, 2, (103, 2))
     outputs[random.random((103, 2)) < 0.2] = np.nan
-    rows = as_rows(times, np.isin(np.arange(103), [0, 70, 72]), outputs, sigma, False)
+    rows = as_rows(times, np.isin(np.arange(103), [0, 70, 72]), outputs, sigma, [Gaussian()] * 2)
     short, curve = pooled(rows, size, 4), np.polynomial.Polynomial(random.standard_normal(4))
     squares = ((short.weights * (short.values - curve(short.times)[:, None])) ** 2).sum(axis=0)
     expected = np.nansum(((outputs - curve(times)[:, None]) / sigma) ** 2, axis=0)

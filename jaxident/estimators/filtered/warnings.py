@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxident.estimators.base import MisfitWarning
 from jaxident.estimators.filtered.analysis import Analysis
 from jaxident.estimators.filtered.design import Design
 from jaxident.estimators.filtered.ladder import Rung
@@ -89,10 +90,12 @@ def _misfit(survey: Survey, rungs: list[Rung]) -> list[str]:
     misfit, limit = np.asarray(uncertainty.misfit), np.asarray(uncertainty.misfit_limit)
     share = np.asarray(uncertainty.unexplained) * np.sqrt(1 - 1 / np.maximum(misfit, 1))
     return [
-        f"The model does not fit {name}: the residuals are {misfit[i] ** 0.5:.3g} times what "
-        f"white noise explains, and {100 * share[i]:.2g} % of the equation's left side is "
-        "unexplained. Look for a missing term, unless the noise is correlated or the inputs are "
-        "noisy. The error bars were widened, but the parameters may mean little."
+        MisfitWarning(
+            f"The model does not fit {name}: the residuals are {misfit[i] ** 0.5:.3g} times what "
+            f"white noise explains, and {100 * share[i]:.2g} % of the equation's left side is "
+            "unexplained. Look for a missing term, unless the noise is correlated or the inputs are "
+            "noisy. The error bars were widened, but the parameters may mean little."
+        )
         for i, name in enumerate(survey.model.outputs)
         if misfit[i] > _PLAIN_MISFIT * limit[i] and share[i] > _NEGLIGIBLE
     ]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxident.estimators.base import MisfitWarning
 from jaxident.model import Estimate, Model, Record, Status
 
 GROSS = 0.15  # of the RMS of what is explained
@@ -21,9 +22,11 @@ def warnings_for(model: Model, record: Record, estimate: Estimate) -> list[str]:
             "No motion stands out from the noise: either the sampling is too coarse to follow "
             "the signal, or the record holds only noise. Sample faster, or excite the system more."
         ]
-    warnings = coarse_sampling(model, record, estimate)
+    warnings = coarse_sampling(model, np.asarray(record.starts), np.asarray(estimate.states))
     if status != Status.OK and found["does_not_fit"].any():  # otherwise the residuals say why
-        warnings.append("The model does not fit the data. Look for a missing term or input.")
+        warnings.append(
+            MisfitWarning("The model does not fit the data. Look for a missing term or input.")
+        )
     if found["non_finite_share"] > 0:
         warnings.append(
             f"The equation is not finite over {found['non_finite_share']:.0%} of the record, "
@@ -39,13 +42,12 @@ def warnings_for(model: Model, record: Record, estimate: Estimate) -> list[str]:
     return warnings
 
 
-def coarse_sampling(model: Model, record: Record, estimate: Estimate) -> list[str]:
-    """Judged on the fitted curve, so that noise does not pass for fast motion."""
-    assert estimate.states is not None
-    inside = slice(None) if record.first is None else ~np.asarray(record.first)[1:]
+def coarse_sampling(model: Model, starts: np.ndarray, states: np.ndarray) -> list[str]:
+    """Judged on the fitted `states`, so that noise does not pass for fast motion."""
+    inside = ~starts[1:] if starts[1:].any() else slice(None)
     coarse = []
     for name, index in zip(model.outputs, model.output_indices, strict=True):
-        curve = np.asarray(estimate.states)[:, index]
+        curve = states[:, index]
         steps = np.diff(curve)[inside]
         spread = np.fmax.reduce(curve) - np.fmin.reduce(curve)
         # A few large steps are gaps in the record, and not its rate.

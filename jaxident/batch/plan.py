@@ -1,31 +1,37 @@
 """The quickest way to refine many records like a pilot that is still safe. Host level."""
 
 import dataclasses
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxident.batch.expansion import Expansion, expand
 from jaxident.integrate.accuracy import TIGHTER, with_enough_steps
 from jaxident.model import Status
-from jaxident.numerics.backend import namespace
+from jaxident.numerics.backend import select
+from jaxident.search.dictionary import Dictionary, draw_entries
+from jaxident.search.search import Search
+from jaxident.search.shared import CLEAR_SIGNAL, Mirrors
+from jaxident.search.signal import signal_strength
+from jaxident.search.starts import Starts
 from jaxident.shooting.covariance import covariance, information, listed
-from jaxident.shooting.expansion import Expansion, expand
 from jaxident.shooting.gauss_newton import (
-    Outcome,
     Settings,
     blank,
     descend,
     minimise,
-    select,
 )
 from jaxident.shooting.nodes import Smoother, design_smoother
 from jaxident.shooting.problem import Point, Problem
 from jaxident.shooting.rows import Pooling, design_pooling
 from jaxident.shooting.segments import Segments, from_edges
 from jaxident.shooting.solve import STEP_ERROR, WHITE, Optimum, Start, prepare
+from jaxident.shooting.step import LINEAR_SHARE
 from jaxident.shooting.task import Task
 
 _EASY = 12  # iterations of single shooting, from starts well beyond the pilot's own
@@ -35,7 +41,24 @@ _LONGER = 4, 1.4  # from one cell size to the next: in strides, and then in step
 # shooting the errors also vary with what is left of the gaps.
 _SHIFT, _ERROR_CHANGE = STEP_ERROR / 10, (0.001, 0.03)
 _LOOSEST, _RUNGS = 1e-4, 13  # of the solver's tolerances, and enough to reach it from the finest
-_UNRESOLVED = 1e-3  # of a state's size, in one step, where a trial needs far more than the pilot
+# A trial's loss at a rival optimum that is L behind in the pilot's differs from L by about
+# 2 sqrt(L). So no trial in 30,000 prefers one that is this far behind.
+_ISOLATED = 64
+
+
+class PilotSearch(eqx.Module):
+    """What a trial needs to find its own global optimum.
+
+    `curve` and `variance` are those of the pilot's fit, which is `isolated` if no other optimum
+    came near it. `dictionary()` gives the starts for a trial that cannot rely on that.
+    """
+
+    dictionary: Callable[[], Dictionary]
+    mirrors: Mirrors
+    typical: Float[Any, "records unknowns"]
+    curve: Float[Any, "segments outputs knots"]
+    variance: Float[Any, " outputs"]
+    isolated: Any
 
 
 class BatchPlan(eqx.Module):
@@ -43,7 +66,8 @@ class BatchPlan(eqx.Module):
 
     Trials are fitted as `problem`, on rows from `pooling` if there is one, and `whole` has every
     sample. `nearest` is the sample at each row, and `pilot` the pilot's optimum. Trials start
-    there, or with a `smoother` for the nodes from a first estimate. An `expansion` skips ahead.
+    there, or with a `smoother` for the nodes from a first estimate, or as the `search` finds. An
+    `expansion` skips ahead.
     """
 
     times: Float[Any, " samples"]
@@ -55,12 +79,15 @@ class BatchPlan(eqx.Module):
     pilot: Point
     expansion: Expansion | None
     scales: Any
+    search: PilotSearch | None
     firsts: tuple[int, ...] = eqx.field(static=True)
+    # The pilot had a clear signal, so a record that has none is a blank.
+    expects_signal: bool = eqx.field(static=True)
     # The pilot left white residuals, so a record that does not has found a false optimum.
     expects_fit: bool = eqx.field(static=True)
 
 
-class Refit(NamedTuple):
+class Coarse(NamedTuple):
     """The pilot's optimum under a coarser `problem`. `params` are NaN if it was not found."""
 
     problem: Problem
@@ -78,20 +105,58 @@ class Refit(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def plan_batch(task: Task, pilot: Optimum, first: Start | None) -> BatchPlan:
-    """`first` is the pilot's first estimate, or `None` if trials start from its optimum."""
-    asked = task.refinement.shooting
+def plan_batch(
+    task: Task, pilot: Optimum, first: Start | None, search: Search | None, *, pools: bool = True
+) -> BatchPlan:
+    """`first` is the pilot's first estimate, or `None` if trials get none. `search` is any that
+    found the pilot's optimum. Finding how far samples can be pooled repays only a large batch.
+
+    Single shooting is the quicker. It is taken if it converges on the pilot from well beyond its
+    start, or if trials can search for themselves and the pilot's own fit needed no segments.
+    """
+    asked, single = task.refinement.shooting, not pilot.problem.segments.chained
     fits = pilot.status == Status.OK and bool(pilot.local.assessment.misfit < WHITE)
-    plan = None
-    if asked == "single" or (asked == "auto" and fits):
-        plan = _plan(task, pilot, first, chained=False, fits=fits)
-    if plan is None or (asked == "auto" and not _is_easy(task, pilot, plan, first)):
-        return _plan(task, pilot, first, chained=True, fits=fits)
-    return dataclasses.replace(plan, expansion=expand(plan.problem, plan.pilot) if fits else None)
+    searches = first is None and search is not None
+    make = partial(_plan, task, pilot, first, fits=fits, pools=pools)
+    if asked == "multiple" or (asked == "auto" and not (fits or single)):
+        return make(chained=True)
+    plan = make(chained=False)
+    if asked == "auto" and not ((searches and single) or _is_easy(task, pilot, plan, first)):
+        return make(chained=True)
+    plan = dataclasses.replace(plan, expansion=expand(plan.problem, plan.pilot) if fits else None)
+    return _searching(plan, task, pilot, search) if search and searches else plan
+
+
+def _searching(plan: BatchPlan, task: Task, pilot: Optimum, search: Search) -> BatchPlan:
+    problem, values = plan.problem, plan.pilot.values
+    typical = np.where(values == 0, 1, np.abs(values))
+    scales = LINEAR_SHARE * typical if plan.scales is None else plan.scales
+
+    @cache
+    def dictionary() -> Dictionary:
+        return Dictionary.of(problem, draw_entries([Starts(task, problem.rows)], values[None]))
+
+    curve = problem.shoot(plan.pilot).outputs[:, 0]
+    variance, mirrors = pilot.local.assessment.variance, Mirrors.of(pilot, search)
+    isolated = np.bool_(search.lead > _ISOLATED and plan.expects_signal)
+    found = PilotSearch(dictionary, mirrors, scales / LINEAR_SHARE, curve, variance, isolated)
+    return dataclasses.replace(plan, search=found, scales=scales)
+
+
+def for_tracing(plan: BatchPlan) -> BatchPlan:
+    """With the dictionary made, and every number an array, so that no value compiles again."""
+    if plan.search is not None:
+        held = jax.tree_util.Partial(_itself, plan.search.dictionary())
+        plan = dataclasses.replace(plan, search=dataclasses.replace(plan.search, dictionary=held))
+    return jax.tree.map(np.asarray, plan)
+
+
+def _itself(dictionary: Dictionary) -> Dictionary:
+    return dictionary
 
 
 def _plan(
-    task: Task, pilot: Optimum, first: Start | None, *, chained: bool, fits: bool
+    task: Task, pilot: Optimum, first: Start | None, *, chained: bool, fits: bool, pools: bool
 ) -> BatchPlan:
     fitted = pilot.status == Status.OK
     start = pilot.as_start if fitted or first is None else first
@@ -110,9 +175,11 @@ def _plan(
         expansion=None,
         scales=pilot.scales,
         firsts=tuple(task.samples.firsts.tolist()),
+        search=None,
+        expects_signal=bool(signal_strength(pilot.problem, pilot.loss) > CLEAR_SIGNAL),
         expects_fit=fits,
     )
-    plan = _coarsest(task, pilot, plan) if fitted else plan
+    plan = _coarsest(task, pilot, plan, pools) if fitted else plan
     if first is None:
         return plan
     nodes = plan.nearest[plan.problem.segments.node_rows]
@@ -149,10 +216,10 @@ def _is_easy(task: Task, pilot: Optimum, plan: BatchPlan, first: Start | None) -
     return bool(ended.converged.all() and (distance <= stderr).all())
 
 
-def _coarsest(task: Task, pilot: Optimum, plan: BatchPlan) -> BatchPlan:
+def _coarsest(task: Task, pilot: Optimum, plan: BatchPlan, pools: bool) -> BatchPlan:
     """Pool the samples, and then loosen the solver, for as long as the pilot's fit stays put."""
     count, every = len(plan.times), plan
-    poolable = plan.whole.degrees is None and (task.rows.counts == count).all()
+    poolable = pools and plan.whole.is_least_squares and (task.rows.counts == count).all()
     exact, good, bad = None, _NODES, count / _FEWEST_CELLS + 1
     for longer in _LONGER if poolable else ():
         while (size := max(int(longer * good), 2 * _NODES)) < bad:
@@ -165,11 +232,11 @@ def _coarsest(task: Task, pilot: Optimum, plan: BatchPlan) -> BatchPlan:
                 plan, good = dataclasses.replace(coarser, pilot=found.point), size
             else:
                 bad = size
-    found = loosest(plan.problem, plan.pilot, plan.scales, exact)
+    found = _loosest(plan.problem, plan.pilot, plan.scales, exact)
     return dataclasses.replace(plan, problem=found.problem, pilot=found.point)
 
 
-def loosest(problem: Problem, point: Point, scales: Any, exact: Refit | None = None) -> Refit:
+def _loosest(problem: Problem, point: Point, scales: Any, exact: Coarse | None = None) -> Coarse:
     """The fit near `point` at the loosest tolerance that agrees, as all tighter ones do, with
     `exact` or else with the problem's own. The tolerances are tried at once, as lanes."""
     ladder = problem.solver.tolerance * TIGHTER ** (np.arange(_RUNGS) / 2)
@@ -178,35 +245,23 @@ def loosest(problem: Problem, point: Point, scales: Any, exact: Refit | None = N
     def at(tolerance: Any) -> Problem:
         return problem.replace(solver=dataclasses.replace(problem.solver, tolerance=tolerance))
 
-    starts = repeated(point, len(ladder))
+    starts = _repeated(point, len(ladder))
     found = _refit(at(ladder[:, None]), starts, scales)
     params, stderr = (exact.params, exact.stderr) if exact else (found.params[0], found.stderr[0])
     rung = int(np.cumprod(found.agrees(params, stderr)[1:]).sum())
-    return Refit(at(ladder[rung]), *select(found[1:], rung))
+    return Coarse(at(ladder[rung]), *select(found[1:], rung))
 
 
-def repeated(point: Point, lanes: int) -> Point:
+def _repeated(point: Point, lanes: int) -> Point:
     return Point(*(np.repeat(part[None], lanes, axis=0) for part in point))
 
 
-def _refit(problem: Problem, point: Point, scales: Any) -> Refit:
+def _refit(problem: Problem, point: Point, scales: Any) -> Coarse:
     settings = Settings(_EASY * (5 if problem.segments.chained else 1), _SHIFT / 5, scales)
     found = minimise(problem, blank(problem, point), settings)
     spread = covariance(information(problem, found.best))[0]
     params = np.where(found.converged[..., None], listed(problem, found.point.values), np.nan)
-    return Refit(problem, found.point, params, np.sqrt(np.diagonal(spread, axis1=-2, axis2=-1)))
-
-
-def verdict(outcome: Outcome, singular: Any, misfit: Any = False) -> Any:
-    """The status of a trial. One that is a `misfit` has converged, but on a false optimum."""
-    assessment, xp = outcome.best.assessment, namespace(outcome)
-    failures = {
-        Status.DIVERGED: ~xp.isfinite(assessment.loss),
-        Status.NOT_CONVERGED: ~outcome.converged | misfit,
-        Status.SINGULAR: singular,
-        Status.UNRESOLVED: assessment.error > _UNRESOLVED,
-    }
-    return xp.select(list(failures.values()), list(map(np.int32, failures)), np.int32(Status.OK))
+    return Coarse(problem, found.point, params, np.sqrt(np.diagonal(spread, axis1=-2, axis2=-1)))
 
 
 def _pooled(task: Task, pilot: Optimum, plan: BatchPlan, size: int) -> BatchPlan:

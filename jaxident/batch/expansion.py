@@ -63,7 +63,7 @@ def expand(problem: Problem, point: Point) -> Expansion | None:
     """About the optimum at `point`. Only single shooting with normal noise has this form."""
     unknowns, states = point.values.shape[-1], point.nodes.shape[-1]
     size = unknowns**2 * problem.segments.rows.size * len(problem.spreads)
-    if problem.segments.chained or problem.degrees is not None or size > _MOST_NUMBERS:
+    if problem.segments.chained or not problem.is_least_squares or size > _MOST_NUMBERS:
         return None
     path = problem.shoot(point)
     local = evaluate(problem, point, 1.0, path)

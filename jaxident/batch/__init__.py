@@ -1,0 +1,1 @@
+"""Maximum likelihood for many records at once: trials of one experiment, or independent records."""

@@ -1,0 +1,300 @@
+"""When and why a fit is repeated.
+
+Each rule in `RULES` looks at a case's current solution, and may propose other choices together with
+the test that their solution must pass to replace it. `revise` takes the first proposal that has not
+been tried, solves it, and starts again at the top of the list. It stops when no rule has anything
+new to propose, or after `BUDGET` attempts. Nothing else in a fit tries a task twice.
+
+To watch it decide, set the logger `jaxident` to `logging.INFO`.
+"""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxident.diagnostics import outliers
+from jaxident.diagnostics.interpolation import (
+    CLEARLY,
+    KINDS,
+    better_interpolation,
+    likely_interpolation,
+)
+from jaxident.diagnostics.spikes import spikes
+from jaxident.estimators.weak_form.right_sides import right_sides
+from jaxident.estimators.weak_form.warnings import GROSS
+from jaxident.fitting.attempts import Attempt, Route, is_default
+from jaxident.fitting.case import Case, Choices, as_places, bridged
+from jaxident.fitting.solution import Solution
+from jaxident.model import Status
+from jaxident.model.interpolation import is_named
+from jaxident.search.search import size_error
+from jaxident.shooting.refit import AS_GOOD
+
+log = logging.getLogger(__name__)
+
+BUDGET = 12  # attempts after the first
+_SHORT = 100  # samples, in which an error in the model cannot be told from noise
+
+Solver = Callable[[list[Attempt]], Sequence[Solution | None]]
+
+
+class Revision(NamedTuple):
+    reason: str
+    choices: Choices
+    accepts: Callable[[Solution], bool]
+
+
+def revise(cases: list[Case], solve: Solver) -> list[Case]:
+    """Revise the cases side by side, so that `solve` gets each round's attempts as one batch.
+
+    Returns those that it gave up on, by returning `None` for an attempt.
+    """
+    given_up = []
+    for spent in range(BUDGET + 1):
+        pending = [(case, found) for case in cases if (found := _next_revision(case, spent))]
+        if not pending:
+            break
+        rivals, cases = solve([case.attempt(each.choices) for case, each in pending]), []
+        for (case, revision), rival in zip(pending, rivals, strict=True):
+            (given_up if rival is None else cases).append(case)
+            accepted = rival is not None and revision.accepts(rival)
+            verdict = "accepted" if accepted else "rejected"
+            log.info("Record %s: %s: %s", case.labels[0], revision.reason, verdict)
+            if rival is not None and accepted:
+                case.solution, case.choices = rival, revision.choices
+    return given_up
+
+
+def _next_revision(case: Case, spent: int) -> Revision | None:
+    """Once the budget is spent, only the search for the final problem may still run."""
+    for rule in RULES if spent < BUDGET else ():
+        for revision in rule(case):
+            if not case.tried & {revision.choices.problem, revision.choices._replace(local=True)}:
+                return revision
+    return _search_the_final_problem(case)
+
+
+def _changed(case: Case, **changes: object) -> Choices:
+    """A maximum of the likelihood that fits is a good start for a slightly changed task."""
+    local = case.solution.restart is not None and case.solution.describes_data
+    return case.choices._replace(local=local, **changes)  # pyright: ignore[reportArgumentType]
+
+
+# The inputs between samples.
+
+
+def take_the_preferred_interpolation(case: Case) -> Iterator[Revision]:
+    """One step from the fit shows that another kind of interpolation fits clearly better."""
+    current = case.solution
+    if _chooses_interpolation(case) and current.fitted is not None:
+        kind = better_interpolation(current.fitted, current.noises)
+        if kind is not None:
+            choices = _changed(case, interpolation=kind)
+            yield Revision(f"the residuals prefer {kind} inputs", choices, lambda r: r.converged)
+
+
+def try_the_other_interpolations(case: Case) -> Iterator[Revision]:
+    """The wrong kind may be why the fit is poor, and one step from a poor fit shows little."""
+    if _chooses_interpolation(case) and _is_in_doubt(case.solution):
+        for kind in KINDS:
+            choices = case.choices._replace(interpolation=kind, local=False)
+            reason = f"the fit is in doubt, so try {kind} inputs from a fresh start"
+            yield Revision(reason, choices, lambda rival: _is_far_better(rival, case.solution))
+
+
+def bridge_spikes_in_the_inputs(case: Case) -> Iterator[Revision]:
+    """A spike in an input may be a real pulse, so it goes only if the fit is far better for it."""
+    samples, current = case.task.samples, case.solution
+    if not (case.request.sets_aside and samples.inputs.size) or current.is_plain:
+        return
+    bad = outliers.few(spikes(samples.inputs, samples.starts), samples.inputs)
+    if bad.any() and not case.choices.bridged:
+        choices = case.choices._replace(bridged=as_places(bad), local=False)
+        if _chooses_interpolation(case):  # the spikes may be why the inputs looked held
+            choices = choices._replace(interpolation=likely_interpolation(bridged(samples, bad)))
+        reason = "the fit is flawed, so try it without the spikes in the inputs"
+        yield Revision(reason, choices, lambda rival: rival.unexplained < current.unexplained / 2)
+
+
+# The method.
+
+
+def refine_a_rough_weak_form(case: Case) -> Iterator[Revision]:
+    """The weak form's polynomials do not follow a jump or a kink, in the equation or in a held
+    input, and a few samples give them little to go on. A simulation is then the better method,
+    provided that it fits to within the noise: otherwise the equation has errors of its own, which
+    only the weak form allows for."""
+    task, first = case.solution.task, case.solution
+    if not _may_change_method(case) or not np.isfinite(first.params).all():
+        return
+    kinked = task.interpolation != "cubic" and bool(task.model.inputs)
+    inexact = first.fitted is None or np.any(first.fitted.equation_error)
+    short = len(task.samples.times) < _SHORT
+    if not (
+        right_sides(task.model).has_sharp_corners
+        or (kinked and not first.is_plain)
+        or (short and inexact)
+    ):
+        return
+
+    def within_the_noise(rival: Solution) -> bool:
+        if rival.status != Status.OK or rival.noise is None or first.noise is None:
+            return False
+        close = rival.noise < 1.2 * first.noise
+        return all(
+            noise.correlation.brief or not noise.is_correlated() or close[column]
+            for column, noise in rival.noises.items()
+        )
+
+    choices = case.choices._replace(route=Route.REFINE, local=True)
+    yield Revision("polynomials may not follow this record, so simulate", choices, within_the_noise)
+
+
+def search_for_a_better_optimum(case: Case) -> Iterator[Revision]:
+    """A fit from one start that does not describe its data may be a false optimum.
+
+    Where maximum likelihood was asked for, the higher likelihood wins. In place of the weak form,
+    the search must fit where that failed, or else leave nothing but noise.
+    """
+    current, route, request = case.solution, case.choices.route, case.request
+    if route.searches or current.describes_data or size_error(case.task):
+        return
+    reason = "the fit does not describe its data, so search from fresh starts"
+    if request.refines or current.status == Status.TOO_FEW_SAMPLES:
+        if not request.refinement.max_iterations and (
+            request.refines or is_default(request.method)
+        ):
+            choices = case.choices._replace(route=Route.SEARCH, local=False)
+            yield Revision(reason, choices, lambda rival: _is_no_worse(rival, current))
+    elif is_default(request.method) and current.status != Status.NO_SIGNAL:
+        yield Revision(
+            reason,
+            case.choices._replace(route=Route.SECOND_OPINION, local=False),
+            lambda rival: (
+                rival.status == Status.OK
+                and bool(rival.search and rival.search.certain)
+                and (not current.converged or rival.is_plain)
+            ),
+        )
+
+
+def _search_the_final_problem(case: Case) -> Revision | None:
+    """After local revisions, the count of starts that agreed and the other optima would be those
+    of another problem."""
+    choices = case.choices.problem
+    if not choices.route.searches or case.solution.search is not None or choices in case.tried:
+        return None
+    reason = "the problem has changed since the search, so search again"
+    return Revision(reason, choices, lambda rival: _is_no_worse(rival, case.solution))
+
+
+# Outliers. The data's own spikes are set aside before the first attempt.
+
+
+def put_back_what_is_not_gross(case: Case) -> Iterator[Revision]:
+    """The fit of the other samples shows that some of those set aside are within reach of it."""
+    if case.choices.aside and (fitted := case.solution.fitted) is not None and _judges(case):
+        aside = as_places(outliers.proven(fitted, case.task.samples, case.aside))
+        reason = f"only {len(aside)} of {len(case.choices.aside)} set aside are gross"
+        yield Revision(reason, _changed(case, aside=aside), lambda rival: rival.converged)
+
+
+def set_suspects_aside(case: Case) -> Iterator[Revision]:
+    """Some residuals stand out. They stay aside if the fit without them misses any grossly."""
+    current, samples = case.solution, case.task.samples
+    if (fitted := current.fitted) is None or not _judges(case):
+        return
+    screened = len(current.noises) == len(fitted.noise)
+    if screened and not any(noise.stands_out for noise in current.noises.values()):
+        return
+    suspects = outliers.suspects_in_residuals(fitted, samples)
+    aside = outliers.few(suspects | case.aside, samples.outputs)
+
+    def some_prove_gross(rival: Solution) -> bool:
+        gross = rival.fitted and outliers.proven(rival.fitted, samples, aside) & suspects
+        return gross is not None and bool(gross.any())
+
+    if (suspects & aside).any():
+        reason = f"{suspects.sum()} residual(s) stand out, so try the fit without them"
+        yield Revision(reason, _changed(case, aside=as_places(aside)), some_prove_gross)
+
+
+def see_if_the_model_follows_every_sample(case: Case) -> Iterator[Revision]:
+    """Without the only samples of a transient, a fit cannot predict them. So those set aside get
+    a fit of their own, which at a record's start cannot begin from the fit without them. A
+    likelihood with heavy tails deals with outliers itself, once it starts from the right place."""
+    current, samples = case.solution, case.task.samples
+    if not case.choices.aside:
+        return
+    aside, sizes = case.aside, np.abs(samples.outputs)
+    if sizes[aside].max() > 1e6 * np.nanmax(sizes[~aside]):  # an overflow code
+        return
+    pairs = zip(case.task.likelihoods, samples.outputs.T, strict=True)
+    if any(each.impossible(values).any() for each, values in pairs):
+        return
+
+    def follows(rival: Solution) -> bool:
+        if current.fitted is None or rival.fitted is None:
+            return current.fitted is None and (rival.converged or not current.converged)
+        return not _judges(case) or outliers.follows(rival.fitted, current.fitted, aside)
+
+    choices = _changed(case, aside=())
+    if _judges(case) and aside[samples.firsts].any():
+        choices = choices.problem
+    yield Revision("see whether the model can follow the samples set aside", choices, follows)
+
+
+RULES = (
+    take_the_preferred_interpolation,
+    refine_a_rough_weak_form,
+    put_back_what_is_not_gross,
+    set_suspects_aside,
+    bridge_spikes_in_the_inputs,
+    try_the_other_interpolations,
+    search_for_a_better_optimum,
+    see_if_the_model_follows_every_sample,
+)
+
+
+def _chooses_interpolation(case: Case) -> bool:
+    inputs = case.task.samples.inputs
+    named = is_named(case.request.refinement.interpolation)
+    return bool(inputs.size) and not named and bool(np.ptp(inputs, axis=0).any())
+
+
+def _may_change_method(case: Case) -> bool:
+    blank = case.solution.status == Status.NO_SIGNAL
+    return case.choices.route is Route.METHOD and is_default(case.request.method) and not blank
+
+
+def _judges(case: Case) -> bool:
+    """Whether outliers are to be set aside by their residuals."""
+    return case.request.sets_aside and all(each.is_least_squares for each in case.task.likelihoods)
+
+
+def _is_in_doubt(solution: Solution) -> bool:
+    """A short record cannot show a misfit in its residuals, so there any large share counts."""
+    short = len(solution.task.samples.times) < _SHORT
+    return not solution.describes_data or (short and solution.unexplained > GROSS)
+
+
+def _is_far_better(rival: Solution, current: Solution) -> bool:
+    if not (rival.converged and current.converged):
+        return rival.converged and not _noise(rival) > 1.5 * _noise(current)
+    if rival.height is not None and current.height is not None:
+        return rival.height > current.height + CLEARLY / 2
+    return rival.unexplained < current.unexplained / 2
+
+
+def _is_no_worse(rival: Solution, current: Solution) -> bool:
+    """A search that failed too still says more than a first estimate that gave nothing."""
+    if rival.height is None or current.height is None or not np.isfinite(current.height):
+        return rival.converged or current.restart is None
+    ended = rival.converged or rival.status == Status.NO_SIGNAL
+    return ended and rival.height > current.height - AS_GOOD
+
+
+def _noise(solution: Solution) -> float:
+    return np.nan if solution.noise is None else float(np.prod(solution.noise))
