@@ -15,6 +15,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 FALSE_ALARM = 1e-3  # for a whole study
+# Once there are clusters, a further valley only divides their shares better, and needs less proof.
+_FURTHER = 0.05
 _DEPTH = 0.5
 # In units of the main cluster's standard deviation; and the widths of a peak, in bins.
 _BIN, _PEAKS = 0.25, (1, 2, 4, 8)
@@ -63,7 +65,8 @@ def _cuts(counts: Int[np.ndarray, " bins"], needed: float) -> list[int]:
         return []
     start, stop = starts[evidence.argmax()], stops[evidence.argmax()]
     cut = int(start + counts[start:stop].argmin())
-    return [*_cuts(counts[:cut], needed), cut, *(cut + i for i in _cuts(counts[cut:], needed))]
+    before, after = (_cuts(part, -np.log(_FURTHER)) for part in (counts[:cut], counts[cut:]))
+    return [*before, cut, *(cut + i for i in after)]
 
 
 @np.errstate(all="ignore")

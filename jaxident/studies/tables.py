@@ -83,11 +83,12 @@ def study_text(study: dict[str, Any], details: bool) -> str:
 
 
 def cluster_warnings(cells: list[Cell], clusters: list[dict[str, list[dict]]]) -> list[str]:
-    """A sentence for each of the first cells with clusters, on the parameter that has the most."""
+    """A sentence for each of the first cells with clusters, on the parameter that is split most."""
     numbers = [number for number, found in enumerate(clusters) if found]
     labels, warnings = cell_labels(cells)[1] if numbers else {}, []
     for number in numbers[:_NAMED_CELLS]:
-        name, found = max(clusters[number].items(), key=lambda pair: len(pair[1]))
+        largest = {name: max(c["share"] for c in found) for name, found in clusters[number].items()}
+        found = clusters[number][name := min(largest, key=largest.__getitem__)]
         where = ", ".join(f"{key} {c[number]}" for key, c in labels.items() if c[number] != "-")
         shares = [
             f"{100 * each['share']:.3g} % from {each['low']:.3g} to {each['high']:.3g}"
