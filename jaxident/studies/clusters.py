@@ -29,9 +29,9 @@ def find_clusters(
 ) -> list[dict[str, Any]]:
     """Each cluster's `share` and its `median`, `low` and `high` error; none if there is just one.
 
-    `errors` are sorted. `low` and `high` hold the central 90 % of a cluster.
+    `low` and `high` hold the central 90 % of a cluster.
     """
-    errors = errors[np.isfinite(errors)]
+    errors = np.sort(errors[np.isfinite(errors)])
     # Trials that stop at a bound share one value, whose width would be zero.
     distinct = errors[np.diff(errors, prepend=-np.inf) > 0]
     if len(distinct) < 2:

@@ -28,10 +28,8 @@ class Leading:
             needed = Trials(trials.estimate, trials.status, truth=trials.truth)
             self._pieces.append(needed.take(slice(wanted)))
 
-    def sorted_errors(
-        self, header: Header
-    ) -> Iterator[Float[np.ndarray, "cells quantities trials"]]:
-        """For a few cells at a time, in order. Failed trials come last, as NaN.
+    def errors(self, header: Header) -> Iterator[Float[np.ndarray, "cells quantities trials"]]:
+        """For a few cells at a time, with NaN for a trial that failed.
 
         A quantity with no truth has its estimates in place of errors.
         """
@@ -45,5 +43,4 @@ class Leading:
                 part = np.subtract(piece.estimate[rows], own, out=errors[..., start:stop])
                 if piece.status[rows].any():
                     np.copyto(part, np.nan, where=piece.status[rows, None] != 0)
-            errors.sort()
             yield errors

@@ -63,7 +63,7 @@ class StudyResult:
     @cached_property
     def statistics(self) -> dict[str, np.ndarray]:
         """The variables of `summary` as NumPy arrays."""
-        return statistics(self.header, self._tally, self._leading.sorted_errors(self.header))
+        return statistics(self.header, self._tally, self._leading.errors(self.header))
 
     @property
     def slopes(self) -> list[dict[str, Any]]:
@@ -134,7 +134,7 @@ class StudyResult:
         """For each cell, those of each parameter that has any."""
         header, found = self.header, []
         settings = header.specification["precision"], FALSE_ALARM / header.true_values.size
-        cells = itertools.chain.from_iterable(self._leading.sorted_errors(header))
+        cells = itertools.chain.from_iterable(self._leading.errors(header))
         for errors, truth in zip(cells, np.nan_to_num(header.true_values), strict=True):
             rows = itertools.compress(
                 zip(header.truth, errors, truth, strict=True), header.is_parameter

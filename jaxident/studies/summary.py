@@ -146,7 +146,7 @@ def _intervals(trials: Trials, true: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 @np.errstate(all="ignore")
 def statistics(
-    header: Header, tally: Tally, sorted_errors: Iterable[np.ndarray]
+    header: Header, tally: Tally, leading: Iterable[np.ndarray]
 ) -> dict[str, np.ndarray]:
     """Arrays over `(cell, parameter)` or `(cell,)`. Each `_error` is one standard error.
 
@@ -181,7 +181,7 @@ def statistics(
     # Both sides of the ratio are estimated, and their relative variances add.
     shares = (squared / reported**2 - 1).clip(0) / (4 * intervals)
     shares += (deviation_error / deviation)[each] ** 2
-    medians = np.concatenate([_medians(errors) for errors in sorted_errors], axis=1)
+    medians = np.concatenate([_medians(errors) for errors in leading], axis=1)
     pairs = {
         "bias": (mean[each], mean_error[each]),
         "median_bias": np.where(has_truth[each], medians, np.nan),
@@ -208,18 +208,21 @@ def statistics(
 
 
 def _medians(errors: Float[np.ndarray, "cells parameters trials"]) -> np.ndarray:
-    """The medians of sorted rows that end in NaN, and their standard errors.
+    """Each row's median without its NaN, and the standard error of that. It reorders `errors`.
 
     The error is the half-width of the distribution-free 95 % interval between two order
     statistics, over the normal quantile (McKean and Schrader, 1984).
     """
     if not errors.size:
         return np.full((2, *errors.shape[:2]), np.nan)
-    count = np.full(errors.shape[:2], errors.shape[2])
-    if np.isnan(errors[..., -1]).any():
-        count -= np.isnan(errors).sum(axis=-1)
+    count = errors.shape[2] - np.isnan(errors).sum(axis=-1, dtype=np.int32)
     last, reach = np.maximum(count - 1, 0), _NORMAL_QUANTILE * np.sqrt(count) / 2
     ranks = np.stack([last / 2 - reach, last / 2, last / 2 + reach], -1).clip(0, last[..., None])
+    # Only the middle needs sorting, which takes a third of the time.
+    first, final = int(ranks.min()), int(np.ceil(ranks.max()))
+    errors.partition(first)
+    errors[..., first:].partition(final - first)
+    errors[..., first:final].sort()
     under, over = (
         np.take_along_axis(errors, f(ranks).astype(int), -1) for f in (np.floor, np.ceil)
     )

@@ -21,7 +21,7 @@ ONE_CLUSTER = {
 
 
 def shares(errors):
-    return [each["share"] for each in find_clusters(np.sort(errors), 1, "float64", FALSE_ALARM)]
+    return [each["share"] for each in find_clusters(errors, 1, "float64", FALSE_ALARM)]
 
 
 @pytest.mark.parametrize("law", ONE_CLUSTER)

@@ -22,7 +22,7 @@ def summarise(trials, cuts=()):
     for start, stop in pairwise(ends):
         parts.append(tally(trials.take(slice(start, stop)), header))
         leading.add(header, start, trials.take(slice(start, stop)))
-    return statistics(header, reduce(Tally.merge, parts), leading.sorted_errors(header))
+    return statistics(header, reduce(Tally.merge, parts), leading.errors(header))
 
 
 @given(st.integers(0, 99), st.sets(st.integers(1, 299), max_size=6), st.sampled_from([0, 1e6]))

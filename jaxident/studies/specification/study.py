@@ -118,6 +118,8 @@ def methods(study: Study, system: System | None = None) -> list[Method]:
         found += expand(table)
         check_cell_count(len(found))
     true = (system or systems(study)[0]).model
+    if true.is_linear:  # asked once, since a grid has thousands of methods
+        return [m if m.equation is None else beyond_linear(m, m.model(true)) for m in found]
     return [beyond_linear(method, method.model(true)) for method in found]
 
 
