@@ -6,7 +6,6 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from jaxident import discovery
 from jaxident.cli import fit_arguments as parse
 from jaxident.cli.output import print_message
 from jaxident.cli.shared import (
@@ -18,6 +17,7 @@ from jaxident.cli.shared import (
     option,
     with_shared_options,
 )
+from jaxident.discovery.discover import discover as discover_terms
 from jaxident.errors import InputError
 from jaxident.model import Model
 
@@ -78,7 +78,7 @@ def discover(
     tables, read_warnings = shared.read(files, dict.fromkeys(names) | given if given else {})
     for text in read_warnings:
         print_message("Warning", text)
-    shared.report(discovery.discover(tables, degree, **choices), tables, read_warnings)
+    shared.report(discover_terms(tables, degree, **choices), tables, read_warnings)
 
 
 def _order(texts: list[str] | None) -> int | dict[str, int]:

@@ -92,7 +92,8 @@ def take_the_preferred_interpolation(case: Case) -> Iterator[Revision]:
         kind = better_interpolation(current.fitted, current.noises)
         if kind is not None:
             choices = _changed(case, interpolation=kind)
-            yield Revision(f"the residuals prefer {kind} inputs", choices, lambda r: r.converged)
+            reason = f"the residuals prefer {kind} inputs"
+            yield Revision(reason, choices, lambda r: r.converged and not _is_worse(r, current))
 
 
 def try_the_other_interpolations(case: Case) -> Iterator[Revision]:
@@ -286,6 +287,11 @@ def _is_far_better(rival: Solution, current: Solution) -> bool:
     if rival.height is not None and current.height is not None:
         return rival.height > current.height + CLEARLY / 2
     return rival.unexplained < current.unexplained / 2
+
+
+def _is_worse(rival: Solution, current: Solution) -> bool:
+    heights = rival.height is not None and current.height is not None
+    return heights and not _is_no_worse(rival, current)
 
 
 def _is_no_worse(rival: Solution, current: Solution) -> bool:

@@ -17,7 +17,7 @@ from jaxident.diagnostics.noise import Noises, describe_noise
 from jaxident.diagnostics.responses import of_method, of_optima
 from jaxident.estimators import Estimator
 from jaxident.model import Estimate, Status
-from jaxident.numerics.backend import select
+from jaxident.numerics.backend import lanes_of, select
 from jaxident.search.search import Search
 from jaxident.search.signal import signal_strength
 from jaxident.shooting.covariance import identify
@@ -170,6 +170,7 @@ def from_optima(
     for lane, task in enumerate(tasks):
         own = states[lane, : len(task.samples.times)]
         scales = None if optima.scales is None else optima.scales[lane]
+        widths = lanes_of(problem.solver.widths, lane, 2)
         solution = Solution(
             task,
             params[lane],
@@ -179,7 +180,7 @@ def from_optima(
             dict(common),
             height=heights[lane],
             caveats=lambda lane=lane: later()[lane],
-            restart=Start(optima.point.values[lane], own, scales),
+            restart=Start(optima.point.values[lane], own, scales, widths),
         )
         if search is not None:
             solution.search = found = Search(*(part[lane] for part in search))

@@ -50,11 +50,21 @@ def sized(solver: Solver, path: Path, width: float = _WIDTH) -> Solver:
 
 
 def calibrate(
-    model: Model, run: Run, tolerance: float = TOLERANCE, *, stiff: bool = False
+    model: Model,
+    run: Run,
+    tolerance: float = TOLERANCE,
+    *,
+    stiff: bool = False,
+    widths: np.ndarray | None = None,
 ) -> tuple[Solver, Path]:
-    """The solver for trajectories like that of `run`, and that trajectory."""
+    """The solver for trajectories like that of `run`, and that trajectory.
+
+    Given the `widths` that another run ended with, it begins one step short of those.
+    """
     solver = rough_solver(model, stiff=stiff)
-    if model.jumps.rounded:
+    if widths is not None:
+        solver = dataclasses.replace(solver, widths=widths * _NARROWER)
+    elif model.jumps.rounded:
         solver = sized(solver, run(solver))
     return with_enough_steps(run, dataclasses.replace(solver, tolerance=tolerance))
 

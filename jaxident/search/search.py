@@ -226,21 +226,19 @@ def _beyond_kinks(short: ShortForm, best: Optimum) -> list[Optimum]:
 
     The races round each jump so widely that they cannot tell the optima between samples apart.
     """
-    if best.status != Status.OK:
+    if not np.isfinite(best.loss):
         return []
     starts = short.starts
     problem = starts.task.problem(None, starts.rows).replace(solver=best.problem.solver)
     dictionary = Dictionary.of(problem, draw_entries([starts], best.point.values[None]))
-    point, scales, *_ = as_start(
-        problem, dictionary.nearest_to(problem, 2 * STARTS), starts.typical
-    )
+    values = np.concatenate([best.point.values[None], dictionary.nearest_to(problem, 2 * STARTS)])
+    point, scales, *_ = as_start(problem, values, starts.typical)
     found = descend(problem, blank(problem, point), starts.task.settings(problem, scales))
-    lane = found.best.assessment.loss.argmin()
-    if _in_basin(best, found.point.values[lane, None])[0]:
+    losses = found.best.assessment.loss
+    if losses[lane := losses.argmin()] > losses[0] - TIE:
         return []
-    return [
-        settle(short.task, Start(found.point.values[lane], None, scales[lane]), single_first=True)
-    ]
+    start = Start(found.point.values[lane], None, scales[lane], problem.solver.widths)
+    return [settle(short.task, start, single_first=True)]
 
 
 def _best_of(optima: list[Optimum]) -> Optimum:

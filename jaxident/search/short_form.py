@@ -47,7 +47,7 @@ class ShortForm:
 
     def carry(self, candidate: Candidates) -> Optimum:
         """One candidate's optimum on every sample, by way of ever longer stretches."""
-        task, (values, trajectory, scales) = self.task, self.extended(candidate)
+        task, (values, trajectory, scales, _) = self.task, self.extended(candidate)
         number = task.samples.number
         length = number[self.kept].max() + 1
         while trajectory is not None and (length := _GROWTH * length) < number.max() / 2:

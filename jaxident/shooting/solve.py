@@ -42,12 +42,14 @@ _FALSE_OPTIMUM = 0.1  # in log-likelihood for each sample
 class Start(NamedTuple):
     """`values` is as in a `Table`, with NaN for a start that the data should give.
 
-    `states` is a guess at the trajectory, and `scales` asks for logarithmic steps.
+    `states` is a guess at the trajectory, and `scales` asks for logarithmic steps. `widths` keeps
+    jumps as sharp as they were, since wider rounding may move one past a sample.
     """
 
     values: Float[np.ndarray, "records unknowns"]
     states: Float[np.ndarray, "samples states"] | None = None
     scales: Float[np.ndarray, "records unknowns"] | None = None
+    widths: Float[np.ndarray, "1 jumps"] | None = None
 
 
 class Optimum(NamedTuple):
@@ -94,7 +96,7 @@ class Optimum(NamedTuple):
 
     @property
     def as_start(self) -> Start:
-        return Start(self.point.values, self.states, self.scales)
+        return Start(self.point.values, self.states, self.scales, self.problem.solver.widths)
 
 
 def settle(task: Task, start: Start, *, single_first: bool = False) -> Optimum:
@@ -152,7 +154,9 @@ def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
         outcome = _minimise(problem, begin._replace(iterations=outcome.iterations), settings)
         stderr = np.sqrt(np.abs(np.diagonal(covariance(information(problem, coarse))[0]))) * leeway
         moves = np.abs(listed(problem, outcome.point.values - point.values)) / stderr
-        error, weight = float(np.max(moves[stderr > 0], initial=0)), outcome.penalty_weight
+        # A rounded jump can bend the curve a lot, and yet move no loose parameter by its error.
+        least = moved if problem.model.jumps.rounded else 0
+        error, weight = float(np.max(moves[stderr > 0], initial=least)), outcome.penalty_weight
         allowed = STEP_ERROR
     point = outcome.point
     local = evaluate(problem, point, weight, path := problem.shoot(point))
@@ -214,7 +218,9 @@ def prepare(task: Task, start: Start, *, chained: bool) -> tuple[Problem, Point,
                 np.isnan(nodes), np.where(np.isfinite(simulated), simulated, starts), nodes
             )
         point = Point(values, nodes)
-        solver, path = calibrate(task.model, partial(problem.shoot_with, point))
+        solver, path = calibrate(
+            task.model, partial(problem.shoot_with, point), widths=start.widths
+        )
         problem = problem.replace(solver=solver)
         if not problem.segments.chained:
             return problem, point, path
