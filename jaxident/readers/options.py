@@ -86,6 +86,14 @@ def check_size(size: float, what: str = "It holds") -> None:
         )
 
 
+def check_depth(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise InputError(
+            f"Its cells and structs are nested more than {MAX_DEPTH} deep. Save the signals as "
+            "variables of their own."
+        )
+
+
 def check_width(columns: int) -> None:
     if columns > MAX_COLUMNS:
         raise InputError(

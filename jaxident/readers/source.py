@@ -1,10 +1,12 @@
 """What every reader returns: a table as the file has it, before any column is chosen."""
 
 import re
-from collections.abc import Callable, Iterator
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from mmap import mmap
 from typing import Any, Literal, NamedTuple
 
@@ -18,13 +20,16 @@ Values = NDArray[np.float64]
 Lines = NDArray[np.signedinteger]
 Content = Literal["numbers", "stamps", "text", "nothing"]
 
+_WARNING_FILTERS = threading.RLock()
+
 
 @dataclass(eq=False)
 class Column:
     """Values are converted on first use, so a fault in an unused column stops nothing.
 
     Stamps load as seconds from the first. A column gathered from the cells of a MATLAB array
-    has one of its `parts` for each record. A formula of columns has the `number` 0.
+    has one of its `parts` for each record. A formula has the `number` 0, and the columns that it
+    is worked out from as `operands`. `length` is given where it is known without loading.
     `cells` gives the column as it is written, where that may be text, and `midnights` the rows
     at which a clock without a date was taken to start a new day.
     """
@@ -38,6 +43,29 @@ class Column:
     parts: tuple["Column", ...] = ()
     cells: Callable[[], NDArray[Any]] | None = None
     midnights: Callable[[], NDArray[np.intp]] = lambda: np.zeros(0, np.intp)
+    operands: tuple["Column", ...] = ()
+    length: int | None = None
+
+    def set_stamps(self, read: Callable[[], tuple[Values, NDArray[Any]]]) -> None:
+        """`read` gives the seconds and the midnights."""
+        stamps = cache(read)
+        self.content, self.unit = "stamps", "s"
+        self.load, self.midnights = lambda: stamps()[0], lambda: stamps()[1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The length of each of its records."""
+        return tuple(part.length or len(part.values) for part in self.parts or (self,))
+
+    @cached_property
+    def fault(self) -> str:
+        """Why its values cannot be loaded, if they cannot."""
+        try:
+            for part in self.parts or (self,):
+                _ = part.values
+        except InputError as error:
+            return str(error)
+        return ""
 
     @cached_property
     def values(self) -> Values:
@@ -53,7 +81,7 @@ class Column:
 
         cells = self.cells() if self.cells else self.values
         codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-        merged, labels = pd.factorize(np.array([_label(cell) for cell in distinct], object))
+        merged, labels = pd.factorize(np.array([as_label(cell) for cell in distinct], object))
         return merged[codes], list(labels)
 
     def __str__(self) -> str:
@@ -62,11 +90,11 @@ class Column:
         return f"column {self.number}" + (f" {self.name[:60]!r}" if self.name else "")
 
 
-def _label(cell: Any) -> str:
+def as_label(cell: Any) -> str:
     if not isinstance(cell, str):
         return "" if cell != cell else np.format_float_positional(cell, trim="-")
     number = re.fullmatch(r"-?[0-9]{1,15}(?:\.[0-9]+)?", cell := cell.strip())
-    return _label(float(cell)) if number else cell
+    return as_label(float(cell)) if number else cell
 
 
 class AmbiguousColumn(InputError):
@@ -89,7 +117,7 @@ class Source:
 
     `headings` are the rows before which the header was repeated, and `pauses` those after any
     other text: a new record may begin at either. `time` is the column that the format itself
-    gives as the time.
+    gives as the time. `failures` tell of the file's other parts that could not be read.
     """
 
     form: str
@@ -104,6 +132,7 @@ class Source:
     find_step: Callable[[], StatedStep | None] = lambda: None
     time: Column | None = None
     naming_problem: str = ""
+    failures: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -116,15 +145,43 @@ class Source:
         return [column for column in self.columns if column.content in ("numbers", "stamps")]
 
 
+def read_parts(names: Iterable[str], read: Callable[[str], list[Source]]) -> list[Source]:
+    """The tables of each sheet or member. One that fails stops nothing while another has data."""
+    sources, failures = [], []
+    for name in names:
+        try:
+            sources += read(name)
+        except InputError as error:
+            failures.append(f"{name!r} in it was not read: {error}")
+    if failures and not any(source.filled for source in sources):
+        raise InputError(failures[0])
+    for source in sources:
+        source.failures += failures[:3]
+    return sources
+
+
 @contextmanager
-def decoding(kind: str) -> Iterator[None]:
+def decoding(kind: str, subject: str = "It") -> Iterator[None]:
     """Libraries for binary formats raise nearly every kind of exception on a damaged file."""
     try:
         yield
     except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
+    except MemoryError:
+        raise InputError(
+            f"{subject} needs more memory than is free. Save only the columns and the stretch of "
+            "time that you need."
+        ) from None
     except BaseException as error:  # a panic in a Rust library is no Exception
         raise InputError(
-            f"It is damaged or is not {kind} ({type(error).__name__}: {str(error)[:120]}). "
+            f"{subject} is damaged or is not {kind} ({type(error).__name__}: {str(error)[:120]}). "
             "Save or copy it again."
         ) from None
+
+
+@contextmanager
+def caught_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """Python's filters are global, so two threads that saved and restored them would mix them."""
+    with _WARNING_FILTERS, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield caught

@@ -52,7 +52,7 @@ def no_such_column(source: Source, wanted: str | int, fix: str) -> InputError:
     hint = re.search(r" Did you mean .*\?(?= Choose)", str(unknown_name("column", wanted, names)))
     return InputError(
         f"There is no column {wanted!r}.{hint[0] if hint else ''} The columns with values are "
-        f"{listed(source.filled)}. {source.naming_problem or fix}"
+        f"{listed(source.filled)}. {' '.join([source.naming_problem or fix, *source.failures])}"
     )
 
 

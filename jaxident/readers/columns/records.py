@@ -58,7 +58,7 @@ def to_tables(source: Source, request: ColumnRequest) -> list[Table]:
     used = (*columns.values(), request.by)
     first.unused = [c.name or str(c) for c in source.filled if c not in used]
     first.notes[:0] = source.notes + [f"no row is left of {table.file}" for table in empty[:8]]
-    first.warnings[:0] = source.warnings + _time_warnings(source, request.clock)
+    first.warnings[:0] = source.failures + source.warnings + _time_warnings(source, request.clock)
     return [first, *others]
 
 

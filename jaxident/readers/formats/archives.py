@@ -4,8 +4,9 @@ import bz2
 import gzip
 import io
 import lzma
+import shutil
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import IO, Any
 
 from jaxident.errors import InputError
@@ -19,7 +20,8 @@ _COMPRESSIONS: dict[str, tuple[tuple[bytes, ...], Opener]] = {
     "bzip2": (tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)), bz2.open),
     "xz": ((b"\xfd7zXZ",), lzma.open),
 }
-_CHUNK = 2**24
+_CHUNK = 2**22
+_ON_TRUST = 2**27  # bytes that are kept before the whole is known to be within the limit
 _MOST_LAYERS = 3  # a workbook in a compressed zip has these; an archive may hold itself
 
 
@@ -37,25 +39,31 @@ class Unpacker:
 
     def decompress(self, data: bytes, name: str, layer: int) -> bytes:
         _check_layer(layer)
-        unpacked = io.BytesIO()
-        with decoding(f"a {name} file"), _COMPRESSIONS[name][1](io.BytesIO(data)) as stream:
-            while size := unpacked.write(stream.read(_CHUNK)):
-                self._count(size)
+        unpacked, opener = io.BytesIO(), _COMPRESSIONS[name][1]
+        with decoding(f"a {name} file"), opener(io.BytesIO(data)) as stream:
+            while chunk := stream.read(_CHUNK):
+                self._count(len(chunk))
+                if unpacked.tell() < _ON_TRUST:
+                    unpacked.write(chunk)
+            stream.seek(unpacked.tell())
+            shutil.copyfileobj(stream, unpacked, _CHUNK)
         return unpacked.getvalue()
 
     def open_zip(self, data: bytes, layer: int) -> zipfile.ZipFile:
-        """No member gives more than its stated size, so those can be counted beforehand."""
         _check_layer(layer)
         with decoding("a zip archive, as xlsx and npz files are"):
             archive = zipfile.ZipFile(io.BytesIO(data))
-        self._count(sum(member.file_size for member in archive.infolist()))
         if any(member.flag_bits & 1 for member in archive.infolist()):
             raise InputError("It is a zip archive with a password. Unpack it first.")
         return archive
 
+    def admit(self, archive: zipfile.ZipFile, names: Iterable[str]) -> None:
+        """No member gives more than its stated size, so those can be counted beforehand."""
+        self._count(sum(archive.getinfo(name).file_size for name in names))
+
     def _count(self, size: int) -> None:
+        check_size(self._size + size, "It unpacks to")
         self._size += size
-        check_size(self._size, "It unpacks to")
 
 
 def _check_layer(layer: int) -> None:

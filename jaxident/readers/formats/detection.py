@@ -7,15 +7,17 @@ import os
 import re
 import stat
 from dataclasses import replace
+from functools import partial
 
 from jaxident.errors import InputError
 from jaxident.readers.formats.archives import Unpacker, compression, members
 from jaxident.readers.formats.arrays import read_npy, read_npz
-from jaxident.readers.formats.matlab import read_hdf5, read_matlab
+from jaxident.readers.formats.hdf5 import read_hdf5
+from jaxident.readers.formats.matlab import read_matlab
 from jaxident.readers.formats.recordings import read_parquet, read_tdms, read_wav
-from jaxident.readers.formats.workbook import read_other_workbook, read_xlsx
+from jaxident.readers.formats.workbook import read_workbook
 from jaxident.readers.options import MAX_TABLES, Form, check_size, chosen_sheets
-from jaxident.readers.source import Bytes, Source, decoding
+from jaxident.readers.source import Bytes, Source, decoding, read_parts
 from jaxident.readers.text.delimited import read_delimited
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -83,20 +85,20 @@ def _parse(data: Bytes, path: str, form: Form, unpacker: Unpacker, layer: int) -
     if head[257:263] in (b"ustar\0", b"ustar "):
         raise InputError("It is a tar archive. Unpack it first.")
     if head.startswith(b"\x93NUMPY"):
-        return read_npy(data[:])
+        return read_npy(data[:], form)
     if head.startswith(b"\xd0\xcf\x11\xe0"):
-        return read_other_workbook(data[:], "xls", form)
+        return read_workbook(data[:], "xls", form)
     if head.startswith(b"PAR1") and b"\0" in head:
-        return read_parquet(data[:])
+        return read_parquet(data[:], form)
     if head.startswith(b"TDSm") and b"\0" in head:
-        return read_tdms(data[:], form.sheet)
+        return read_tdms(data[:], form)
     if head[:4] in (b"RIFF", b"RIFX", b"RF64") and head[8:12] == b"WAVE":
         return read_wav(data[:])
     if _HDF5 in (head[:8], head[512:520]):
-        return read_hdf5(data[:])
+        return read_hdf5(data[:], form)
     version_4 = path.lower().endswith(".mat") and b"\0" in head[:4]
     if version_4 or (head.startswith(b"MATLAB") and b"\0" in head[:128]):
-        return read_matlab(data[:])
+        return read_matlab(data[:], form)
     for start, advice in _NOT_READ.items():
         if head.startswith(start) and (len(start) > 1 or head[1:2] in b"\2\3\4\5"):
             raise InputError(advice)
@@ -112,28 +114,28 @@ def _read_zip(data: bytes, form: Form, unpacker: Unpacker, layer: int) -> list[S
     """Workbooks and npz files are zip archives. In any other, each file is like a sheet."""
     archive = unpacker.open_zip(data, layer)
     names = members(archive)
-    if any(name.endswith(".npy") for name in names):
-        return read_npz(archive)
-    if "xl/workbook.bin" in names or {"mimetype", "content.xml"} <= set(names):
-        return read_other_workbook(data, "ods" if "mimetype" in names else "xlsb", form)
-    if any(name.startswith("xl/") for name in names):
-        return read_xlsx(data, form)
-    if len(names) > MAX_TABLES:
+    ods = {"mimetype", "content.xml"} <= set(names)
+    if ods or any(name.startswith("xl/") for name in names):
+        unpacker.admit(archive, names)
+        kind = "ods" if ods else "xlsb" if "xl/workbook.bin" in names else "xlsx"
+        return read_workbook(data, kind, form)
+    arrays = {name: partial(archive.open, name) for name in names if name.endswith(".npy")}
+    if len(arrays) == len(names):
+        return read_npz(arrays, form)
+    if len(names) - len(arrays) > MAX_TABLES:
         raise InputError(f"It holds more than {MAX_TABLES:,} files. Unpack it first.")
     if len(names) > 1:
         names, form = chosen_sheets(names, form.sheet), replace(form, sheet=None)
-    sources, failures = [], []
-    for name in names:
-        try:
-            with decoding("a zip archive"):
-                content = archive.read(name)
-            found = _parse(content, name, form, unpacker, layer + 1)
-        except InputError as error:
-            failures.append(f"{name} in it was not read: {error}")
-        else:
-            sources += [replace(s, form=f"{name} in zip, {s.form}", sheet=name) for s in found]
-    if failures and not any(source.filled for source in sources):
-        raise InputError(failures[0])
-    for source in sources:
-        source.warnings += failures[:3]
-    return sources
+
+    def read_member(name: str) -> list[Source]:
+        if name in arrays:  # together they are one table, as in an npz file
+            together = {each: arrays[each] for each in names if each in arrays}
+            return [replace(source, sheet=name) for source in read_npz(together, form)]
+        unpacker.admit(archive, [name])
+        with decoding("a zip archive"):
+            content = archive.read(name)
+        found = _parse(content, name, form, unpacker, layer + 1)
+        return [replace(s, form=f"{name} in zip, {s.form}", sheet=name) for s in found]
+
+    first = next((name for name in names if name in arrays), None)
+    return read_parts([name for name in names if name == first or name not in arrays], read_member)

@@ -3,16 +3,18 @@
 import importlib
 import io
 import logging
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxident.errors import InputError
-from jaxident.readers.formats.arrays import to_sources
-from jaxident.readers.options import check_size, check_width, chosen_sheets
-from jaxident.readers.source import Column, Source, StatedStep, decoding
-from jaxident.readers.units import time_unit
+from jaxident.readers.formats.arrays import HEAD, Stored, to_sources
+from jaxident.readers.options import Form, check_size, check_width, chosen_sheets
+from jaxident.readers.source import Column, Source, StatedStep, caught_warnings, decoding
+from jaxident.readers.units import time_rank, time_unit
 
 _CUT_SHORT = "The file is cut short or damaged. What it still holds was read."
 
@@ -27,45 +29,67 @@ def _library(module: str, kind: str) -> Any:
         ) from None
 
 
-def read_parquet(data: bytes) -> list[Source]:
+def read_parquet(data: bytes, form: Form) -> list[Source]:
     parquet = _library("pyarrow.parquet", "Parquet")
+
+    def load(name: str) -> np.ndarray:
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        size = sum(group.column(paths[name]).total_uncompressed_size for group in groups)
+        check_size(size, "it unpacks to")
+        return _from_arrow(file.read([name])[0].combine_chunks())
+
+    def head(name: str) -> np.ndarray:
+        return _from_arrow(next(file.iter_batches(HEAD, columns=[name]))[0])
+
     with decoding("a Parquet file"):
-        file = parquet.ParquetFile(io.BytesIO(data))
-        about = file.metadata
-        check_width(about.num_columns)
-        groups = [about.row_group(index) for index in range(about.num_row_groups)]
-        values = sum(group.num_rows for group in groups) * about.num_columns
-        check_size(max(8 * values, sum(group.total_byte_size for group in groups)), "It unpacks to")
-        flat = [field.name for field in file.schema_arrow if not field.type.num_fields]
+        schema = parquet.ParquetFile(io.BytesIO(data)).schema
+        paths = {each.path: index for index, each in enumerate(schema)}
         # As a dictionary, a long text that every row repeats is held once.
-        texts = [each.path for each in file.schema if each.physical_type == "BYTE_ARRAY"]
-        table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read(flat)
-        arrays = {n: _from_arrow(table[n]) if n in flat else None for n in file.schema_arrow.names}
-    return to_sources(arrays, "Parquet")
+        texts = [each.path for each in schema if each.physical_type == "BYTE_ARRAY"]
+        file = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts)
+        shape, arrays = (file.metadata.num_rows,), {}
+        for name, kind in zip(file.schema_arrow.names, file.schema_arrow.types, strict=True):
+            stored = Stored(shape, _numpy_type(kind), partial(load, name), partial(head, name))
+            arrays[name] = stored if name in paths else None
+        # pandas stores an evenly spaced index as a range, and not as a column.
+        for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", ()):
+            if isinstance(index, dict) and index["name"] is not None:
+                span = range(index["start"], index["stop"], index["step"])
+                stored = Stored(shape, np.dtype(int), partial(np.array, span))
+                arrays.setdefault(str(index["name"]), stored if len(span) == shape[0] else None)
+    return to_sources(arrays, "Parquet", form)
+
+
+def _numpy_type(kind: Any) -> np.dtype:
+    from pyarrow import types
+
+    if types.is_temporal(kind):
+        return np.dtype("m8[ns]")
+    numeric = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
+    return np.dtype(float if any(test(kind) for test in numeric) else object)
 
 
 def _from_arrow(column: Any) -> np.ndarray:
     import pyarrow as pa
 
     kind, types = column.type, pa.types
-    if types.is_timestamp(kind) or types.is_duration(kind) or types.is_date(kind):
-        return column.to_numpy()
     if types.is_time(kind):
-        return column.cast(pa.time64("ns")).cast(pa.int64()).cast(pa.duration("ns")).to_numpy()
-    if types.is_dictionary(kind):
-        column = column.unify_dictionaries().combine_chunks()
-        texts = ["" if text is None else str(text) for text in column.dictionary.to_pylist()]
-        check_size(4 * max(map(len, texts), default=0) * len(column), "It unpacks to")
-        return np.array([*texts, ""])[column.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
-    return column.cast(pa.float64(), safe=False).to_numpy()
+        column = column.cast(pa.time64("ns")).cast(pa.int64()).cast(pa.duration("ns"))
+    if types.is_temporal(kind):
+        return column.to_numpy(zero_copy_only=False)
+    if _numpy_type(kind) == np.float64:
+        return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    if not types.is_dictionary(kind):
+        return np.array(["" if cell is None else cell for cell in column.to_pylist()], object)
+    codes = column.indices.cast(pa.int64()).fill_null(-1).to_numpy()
+    return np.append(_from_arrow(column.dictionary).astype(object), "")[codes]
 
 
 def read_wav(data: bytes) -> list[Source]:
     """Whole-number samples are scaled to a full range of -1 to 1, as audio programs show them."""
     from scipy.io import wavfile
 
-    with decoding("an uncompressed WAV file"), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with decoding("an uncompressed WAV file"), caught_warnings() as caught:
         rate, samples = wavfile.read(io.BytesIO(data))
         check_size(8 * samples.size, "It unpacks to")
         step = StatedStep(1 / rate, 0.0, "s", "the sample rate")
@@ -83,44 +107,64 @@ def read_wav(data: bytes) -> list[Source]:
     return [source]
 
 
-def read_tdms(data: bytes, group: str | int | None) -> list[Source]:
+def read_tdms(data: bytes, form: Form) -> list[Source]:
     """A table for each group, or several where its channels are sampled at different times."""
     nptdms, sources = _library("nptdms", "TDMS"), []
-    logger = importlib.import_module("nptdms.log").log_manager
-    level = logger.log_level
-    logger.set_level(logging.ERROR)  # it would print what the table's warnings say
-    try:
-        with decoding("a TDMS file"), nptdms.TdmsFile.open(io.BytesIO(data)) as file:
-            groups = {each.name: each.channels() for each in file.groups()}
-            check_size(8 * sum(len(c) for each in groups.values() for c in each), "It unpacks to")
-            for name in chosen_sheets(list(groups), group):
-                timed: dict[StatedStep | None, list[Any]] = {}
-                for channel in (channel for channel in groups[name] if len(channel)):
-                    timed.setdefault(_waveform_step(channel.properties), []).append(channel)
-                sources += [_tdms_table(name, *pair) for pair in timed.items()]
-            cut = file.file_status.incomplete_final_segment
-    finally:
-        logger.set_level(level)
+    with decoding("a TDMS file"), _quiet_tdms():
+        file = nptdms.TdmsFile.open(io.BytesIO(data))
+        groups = {each.name: each.channels() for each in file.groups()}
+        for name in chosen_sheets(list(groups), form.sheet):
+            steps = {c: _waveform_step(c.properties) for c in groups[name] if len(c)}
+            # A channel of times has no step of its own, and may serve any of the tables.
+            times = {c for c, step in steps.items() if not (step and step.sure) and _is_time(c)}
+            for step in dict.fromkeys(steps[c] for c in steps if c not in times) or [None]:
+                channels = [c for c in steps if steps[c] == step or c in times]
+                sources.append(_tdms_table(name, step, channels, form))
+        cut = file.file_status.incomplete_final_segment
     for source in sources:
         source.warnings += [_CUT_SHORT] * bool(cut)
     return sources
 
 
+@contextmanager
+def _quiet_tdms() -> Iterator[None]:
+    """The library would print what the table's warnings say."""
+    logger = importlib.import_module("nptdms.log").log_manager
+    with caught_warnings():  # whose lock guards the level too
+        level = logger.log_level
+        logger.set_level(logging.ERROR)
+        try:
+            yield
+        finally:
+            logger.set_level(level)
+
+
+def _is_time(channel: Any) -> bool:
+    return channel.dtype.kind == "M" or time_rank(channel.name) is not None
+
+
 def _waveform_step(properties: Any) -> StatedStep | None:
-    if not properties.get("wf_increment", 0) > 0:
+    if not (size := float(properties.get("wf_increment", 0))) > 0:
         return None
     unit = time_unit(str(properties.get("wf_xunit_string") or "s")) or ""
     start = float(properties.get("wf_start_offset", 0))
-    return StatedStep(float(properties["wf_increment"]), start, unit, "the channels' wf_increment")
+    # LabVIEW writes 1 for a waveform that was given no timing.
+    return StatedStep(size, start, unit, "the channels' wf_increment", sure=size != 1)
 
 
-def _tdms_table(group: str, step: StatedStep | None, channels: list[Any]) -> Source:
-    arrays = {channel.name: channel[:] for channel in channels}
-    arrays = {name: a.astype(str) if a.dtype == object else a for name, a in arrays.items()}
-    (source,) = to_sources(arrays, f"TDMS, group {group!r}", required=False)
+def _tdms_table(group: str, step: StatedStep | None, channels: list[Any], form: Form) -> Source:
+    def load(channel: Any, rows: int | None) -> np.ndarray:
+        with _quiet_tdms():
+            return channel[:rows]
+
+    arrays = {
+        c.name: Stored((len(c),), c.dtype, partial(load, c, None), partial(load, c, HEAD))
+        for c in channels
+    }
+    (source,) = to_sources(arrays, f"TDMS, group {group!r}", form, required=False)
     source.sheet, source.place = group, f"at a step of {step.size:g}" if step else "without a step"
     units = {channel.name: channel.properties.get("unit_string") for channel in channels}
-    for column in source.columns:
+    for column in (each for each in source.columns if each.content != "stamps"):
         column.unit = str(units.get(column.name) or column.unit)
     if step:
         source.find_step = lambda: step

@@ -18,7 +18,7 @@ _DATE = (
     rf"|\d\d?\.?[- ]{_MONTH}[- ,]+(?:\d{{4}}|\d\d)|{_MONTH} +\d\d?,? \d{{4}}"
 )
 _STAMP = re.compile(
-    r"(?:(?P<days>\d{1,5}) days?,? )?"
+    r"(?P<minus>-(?=\d+:))?(?:(?P<days>\d{1,5}) days?,? )?"
     rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<date>{_DATE})?"
     r"(?:(?(date)(?:T|_|,?[\s\xa0]+))(?P<first>\d{1,4}):(?P<second>[0-5]\d)(?::(?P<third>[0-5]\d|60))?"
     r"(?:[.,](?P<fraction>\d+)|:(?P<milli>\d{3}))?[\s\xa0\u202f]?(?P<half>[ap])?(?(half)\.?m\.?)"
@@ -41,7 +41,7 @@ def is_date_then_clock(left: str, right: str) -> bool:
 def elapsed(texts: Sequence[str], lines: Lines, order: str | None) -> tuple[Values, Lines]:
     """Seconds since the earliest stamp, and the rows at which a new day was assumed.
 
-    An empty text is a missing time.
+    An empty text is a missing time. Durations that go below zero keep their own zero.
     """
     midnights = np.zeros(0, np.intp)
     first = next((text for text in texts if text), "")
@@ -59,10 +59,14 @@ def elapsed(texts: Sequence[str], lines: Lines, order: str | None) -> tuple[Valu
             )
         rows.append(row)
         dates.append(match["date"])
-        clocks.append(_clock(match, order))
+        whole, fraction = _clock(match, order)
+        clocks.append((-whole, -fraction) if match["minus"] else (whole, fraction))
     seconds = np.full(len(texts), np.nan)
     if rows:
         whole, fraction = np.array(clocks).T
+        if any(text.startswith("-") for text in texts):
+            seconds[rows] = whole + fraction
+            return seconds, midnights
         if dates[0]:
             whole = _with_dates(dates, whole, order)
         else:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
@@ -116,8 +116,7 @@ def _column(
     column = Column(name, index + 1, partial(converter.numbers, index), content, unit, aliases)
     column.cells = partial(converter.cells, index)
     if content == "stamps":
-        stamps = cache(partial(converter.stamps, _stamp_columns(first, index)))
-        column.load, column.midnights, column.unit = lambda: stamps()[0], lambda: stamps()[1], "s"
+        column.set_stamps(partial(converter.stamps, _stamp_columns(first, index)))
     elif content == "text":
         if first.kind(index) not in VALUES:
             example = max(cells, key=bool)[:40]
