@@ -12,9 +12,13 @@ def labelled(label: str, lines: Sequence[str]) -> list[str]:
     return [f"{'' if number else label:<{LABEL_WIDTH}}{line}" for number, line in enumerate(lines)]
 
 
-def paragraph(label: str, text: str) -> list[str]:
+def printable(text: str, keep: str = "\n\t") -> str:
     """Text from a user's file must not steer the terminal, so control characters are escaped."""
-    text = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    return "".join(c if c.isprintable() or c in keep else repr(c)[1:-1] for c in text)
+
+
+def paragraph(label: str, text: str) -> list[str]:
+    text = printable(text, keep="\n")
     lines = textwrap.wrap(
         text, _WIDTH - LABEL_WIDTH, break_long_words=False, break_on_hyphens=False
     )

@@ -11,6 +11,7 @@ from jaxident.estimators import BY_NAME, Estimator
 from jaxident.language.expression import Number
 from jaxident.language.parser import MAX_LENGTH, parse_expression
 from jaxident.model import Model
+from jaxident.readers.text.encoding import decode_text
 from jaxident.shooting.settings import Refinement
 
 
@@ -64,11 +65,8 @@ def equation_text(argument: str) -> str:
     path = os.path.expanduser(argument[1:])
     try:
         with open(path, "rb") as file:
-            content = file.read(8 * MAX_LENGTH)
-        return content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-    except UnicodeError:
+            return decode_text(file.read(8 * MAX_LENGTH))
+    except InputError:
         raise InputError(f"{path} is not text. Save the equations as UTF-8.") from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxident.files import to_plain
+from jaxident.text import printable
 
 
 def print_json(value: Mapping[str, Any]) -> None:
@@ -13,7 +14,11 @@ def print_json(value: Mapping[str, Any]) -> None:
     print(json.dumps(to_plain(value), allow_nan=False, indent=2))
 
 
+def print_text(text: str) -> None:
+    """Write a report to standard output, with control characters made visible."""
+    print(printable(text), flush=True)
+
+
 def print_message(kind: str, text: object) -> None:
     """Write to standard error as plain text, with control characters made visible."""
-    shown = "".join(c if c.isprintable() or c in "\n\t" else repr(c)[1:-1] for c in str(text))
-    print(f"{kind}: {shown}", file=sys.stderr)
+    print(f"{kind}: {printable(str(text))}", file=sys.stderr)

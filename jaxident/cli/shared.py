@@ -11,8 +11,8 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from jaxident.cli.fit_arguments import number
-from jaxident.cli.output import print_json, print_message
+from jaxident.cli.fit_arguments import number, pairs
+from jaxident.cli.output import print_json, print_message, print_text
 from jaxident.errors import FitError, InputError
 from jaxident.fitting import Fit
 from jaxident.fitting.summary import summarise
@@ -45,6 +45,9 @@ OutliersOption = Annotated[
 class Shared:
     time: Annotated[Text, option("--time", "COL", "The column of times.")] = None
     by: Annotated[Text, option("--by", "COL", "One record for each value of this column.")] = None
+    where: Annotated[
+        Texts, option("--where", "COL=VALUE", "Only the rows with this value, and the doses.")
+    ] = None
     dt: Annotated[Text, option("--dt", "STEP", "The time between rows; t starts at 0.")] = None
     start: Annotated[Text, option("--from", "T0", "Leave out earlier times.")] = None
     stop: Annotated[Text, option("--to", "T1", "Leave out later times.")] = None
@@ -85,6 +88,7 @@ class Shared:
         del options["out"], options["overwrite"], options["as_json"]
         for name, flag in (("dt", "--dt"), ("start", "--from"), ("stop", "--to")):
             options[name] = number(flag, options[name])
+        options["where"] = pairs("--where", self.where, "DVID=1")
         if self.out is not None:
             fit_report.check_folder(self.out, files, self.overwrite)
         tables = read_records(files, columns, optional=optional, **options)
@@ -99,7 +103,7 @@ class Shared:
         fresh = [text for text in found.warnings if text not in read_warnings]
         result = dataclasses.replace(found, warnings=read_warnings + fresh, by=self.by)
         if not self.as_json:
-            print(summarise(result, warnings=False), flush=True)
+            print_text(summarise(result, warnings=False))
         for text in fresh:
             print_message("Warning", text)
         bootstrap = None
@@ -109,7 +113,7 @@ class Shared:
             except FitError as error:  # the fit is still worth storing
                 print_message("Error", f"No bootstrap was run. {error}")
         if bootstrap and not self.as_json:
-            print(f"\n{bootstrap}", flush=True)
+            print_text(f"\n{bootstrap}")
         if self.out is not None:
             for text in fit_report.write_folder(self.out, result, tables, bootstrap):
                 print_message("Warning", text)

@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 from jaxident.language.expression import to_text
-from jaxident.text import LABEL_WIDTH, counted, labelled, paragraph, rounded
+from jaxident.text import LABEL_WIDTH, counted, labelled, paragraph, printable, rounded
 
 if TYPE_CHECKING:
     from jaxident.fitting.result import Fit
@@ -44,7 +44,7 @@ def _table(fit: "Fit") -> list[str]:
     rows = [("", "estimate", "std. error", f"{100 * level:g} % interval")]
     for name, (estimate, stderr) in fit.quantities.items():
         formula = fit.formulas.get(name.partition("[")[0])
-        label = f"{name} = {to_text(formula.expression, 6)}" if formula else name
+        label = printable(f"{name} = {to_text(formula.expression, 6)}" if formula else name, "")
         if name in fit.fixed:
             rows.append((label, f"{estimate:.12g}", "fixed", ""))
         elif name in profiled:

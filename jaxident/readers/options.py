@@ -11,6 +11,7 @@ MAX_LINE_BYTES = 4 * 2**20
 MAX_COLUMNS = 20_000
 MAX_PREAMBLE = 20_000  # lines above a table
 MAX_TABLES = 1_000
+MAX_DOSES = 1_000_000  # that ADDL adds to a record
 MAX_DEPTH = 16  # of cells and structs within each other
 
 SPACES = " "

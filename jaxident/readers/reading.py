@@ -3,9 +3,11 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from numbers import Real
 from typing import Any, TypedDict, Unpack
+
+import numpy as np
+from numpy.typing import NDArray
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.readers import units
@@ -15,7 +17,7 @@ from jaxident.readers.columns.runs import side_by_side
 from jaxident.readers.columns.timing import find_clock, no_clock
 from jaxident.readers.formats.detection import read_sources
 from jaxident.readers.options import Form, option
-from jaxident.readers.source import AmbiguousColumn, Source
+from jaxident.readers.source import AmbiguousColumn, Column, Source, as_label
 from jaxident.readers.table import Table
 from jaxident.readers.text.numbers import to_float
 
@@ -38,6 +40,7 @@ class Options(TypedDict, total=False):
     sheet: str | int | None
     table: int | None
     by: str | int | None
+    where: Mapping[str, str | float] | None
     optional: Sequence[str]
 
 
@@ -56,6 +59,9 @@ def read(path: File, columns: Columns = None, **options: Unpack[Options]) -> Tab
     that settles it: `separator`, `decimal`, `encoding`, `header` (its line, or 0 for none),
     `dates` (`"dmy"`, `"mdy"`, `"ymd"`, `"hm"` or `"ms"`), `missing` (further marks of a missing
     value), `sheet` or `table`.
+
+    `where` keeps only the rows with a number or text in a column, as in `{"DVID": 1}`. Rows that
+    give a dose are kept too, as unmeasured.
 
     The signals in `optional` are read if a column has their name, and are left out otherwise.
     Repeated and unsorted times are kept as they come.
@@ -85,6 +91,7 @@ def read_records(
     wanted = _wanted(columns)
     wanted = {**wanted, **{name: None for name in optional if name not in wanted}}
     _check_time_options(options)
+    _check_where(options.get("where"))
     tables = []
     for path in paths if isinstance(paths, list | tuple) else [paths]:
         if not isinstance(path, str | os.PathLike):
@@ -100,12 +107,19 @@ def read_records(
 
 def _read_file(path: str, wanted: selection.Wanted, form: Form, options: Options) -> list[Table]:
     source = selection.choose_table(read_sources(path, form), wanted, form.table)
-    if matches := selection.expand_pattern(source, wanted):
+    labels = [name if column is None else column for name, column in wanted.items()]
+    labels += [at for at in (options.get("time"), options.get("by")) if at is not None]
+    patterns = [str(label) for label in labels if selection.is_pattern(source, label)]
+    others = [label for label in (*labels, *(options.get("where") or ())) if label not in patterns]
+    if patterns and (narrowed := selection.expand_patterns(source, patterns, others)):
         tables = []
-        for text in matches:
-            own_wanted, own_options = _matched(source, wanted, options, text)
-            tables += _read_table(f"{path}, * = {text}", source, own_wanted, form, own_options)
-            source = replace(source, skipped={}, notes=[], warnings=[])
+        for text, own in narrowed.items():
+            filled: dict[Any, Any] = {pattern: pattern.replace("*", text) for pattern in patterns}
+            columns = {name: filled.get(label, label) for name, label in wanted.items()}
+            time = filled.get(options.get("time"), options.get("time"))
+            tables += _read_table(
+                f"{path}, * = {text}", own, columns, form, options | {"time": time}
+            )
         return tables
     try:
         return _read_table(path, source, wanted, form, options)
@@ -121,26 +135,19 @@ def _read_file(path: str, wanted: selection.Wanted, form: Form, options: Options
     return tables
 
 
-def _matched(
-    source: Source, wanted: selection.Wanted, options: Options, text: str
-) -> tuple[selection.Wanted, Options]:
-    """The columns and options with `text` in place of each pattern's `*`."""
-
-    def filled(label: Any) -> Any:
-        return label.replace("*", text) if selection.is_pattern(source, label) else label
-
-    columns = {name: filled(label) for name, label in wanted.items()}
-    return columns, options | {"time": filled(options.get("time"))}
-
-
 def _read_table(
     path: str, source: Source, wanted: selection.Wanted, form: Form, options: Options
 ) -> list[Table]:
     named = {key: at for key in ("time", "by") if (at := options.get(key)) is not None}
     reserved = {key: selection.choose_column(source, at, key) for key, at in named.items()}
     by, optional = reserved.get("by"), options.get("optional", ())
+    where = dict(_meeting(source, *pair) for pair in (options.get("where") or {}).items())
     signals = selection.choose_signals(source, wanted, optional, reserved.values())
-    clock = find_clock(source, list(signals.values()), reserved.get("time"), options.get("dt"), by)
+    sorting = [*([by] if by else []), *where]
+    groups = sorting[0].categories[0] if sorting else None
+    clock = find_clock(
+        source, list(signals.values()), reserved.get("time"), options.get("dt"), groups, sorting
+    )
     start, stop = options.get("start"), options.get("stop")
     if clock is None and (wanted or start is not None or stop is not None):
         raise no_clock(source)
@@ -151,10 +158,44 @@ def _read_table(
         signals = {name: column for name, column in signals.items() if column is not by}
     elif not signals:
         signals = {name: selection.only_signal(source, name, (time, by)) for name in wanted}
+    for column in sorting:
+        if column.parts or any(signal.shape != column.shape for signal in signals.values()):
+            flag = option("by" if column is by else "where")
+            raise InputError(f"{flag} needs one value for each row, which {column} has not.")
     marks = (to_float(text.replace(",", "."), ".") for text in form.missing)
     unit = units.time_unit(options.get("time_unit") or "")
     missing = [mark for mark in marks if mark is not None]
-    return to_tables(source, ColumnRequest(path, signals, clock, start, stop, unit, missing, by))
+    replicates = selection.replicates(source, signals, wanted, (time, *sorting))
+    request = ColumnRequest(
+        path, signals, replicates, bool(wanted), clock, start, stop, unit, missing, by, where
+    )
+    return to_tables(source, request)
+
+
+def _meeting(source: Source, label: str, value: str | float) -> tuple[Column, NDArray[np.bool_]]:
+    """A condition's column, and the rows that meet it. 1 and 1.0 are the same."""
+    column = selection.choose_column(source, label, "where")
+    codes, labels = column.categories
+    wanted = as_label(value if isinstance(value, str) else float(value))
+    number = to_float(wanted, ".")
+    found = [
+        code
+        for code, text in enumerate(labels)
+        if text == wanted
+        or (number is not None and to_float(text.replace(",", "."), ".") == number)
+    ]
+    if not found:
+        raise unknown_name(f"value for {option('where')} in {column}:", wanted, labels)
+    return column, np.isin(codes, found)
+
+
+def _check_where(where: Any) -> None:
+    if where is not None and not (
+        isinstance(where, Mapping) and all(isinstance(v, str | Real) for v in where.values())
+    ):
+        raise InputError(
+            f'where maps a column to one number or text, as in {{"DVID": 1}}, not {where!r:.60}.'
+        )
 
 
 def _wanted(columns: Any) -> selection.Wanted:

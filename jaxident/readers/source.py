@@ -5,7 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from mmap import mmap
 from typing import Any, Literal, NamedTuple
@@ -136,6 +136,12 @@ class Source:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    def with_columns(self, columns: list[Column], first: bool) -> "Source":
+        """One of several views of the table. Only the `first` carries the account of the file."""
+        if first:
+            return replace(self, columns=columns)
+        return replace(self, columns=columns, skipped={}, notes=[], warnings=[], failures=[])
+
     @property
     def row_noun(self) -> str:
         return "sample" if self.lines is None else "line"
@@ -143,6 +149,21 @@ class Source:
     @property
     def filled(self) -> list[Column]:
         return [column for column in self.columns if column.content in ("numbers", "stamps")]
+
+
+class Run(NamedTuple):
+    """One record's columns, its lines in the file, and which `rows` of the table it has."""
+
+    values: dict[str, Values]
+    lines: Lines
+    rows: slice | NDArray[np.intp]
+    label: str | None = None
+
+    def take(self, which: NDArray[Any]) -> "Run":
+        rows = self.rows
+        rows = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+        values = {name: each[which] for name, each in self.values.items()}
+        return Run(values, self.lines[which], rows[which], self.label)
 
 
 def read_parts(names: Iterable[str], read: Callable[[str], list[Source]]) -> list[Source]:

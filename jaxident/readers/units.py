@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 _TIMES = {
     "ps": (1e-12, "picosecond"),
@@ -58,6 +59,7 @@ def is_unit(text: str) -> bool:
     return len(text) < 24 and bool(time_unit(text) or _UNIT.fullmatch(text))
 
 
+@lru_cache(maxsize=2**12)
 def split_unit(label: str) -> tuple[str, str]:
     """`x (m)`, `x [m]`, `x / m`, `x in m`, `x, m` and `x_m` all give `("x", "m")`.
 
@@ -82,11 +84,13 @@ def split_run(label: str) -> tuple[str, str]:
     return (rest, fold(match[1])) if match and rest else (label, "")
 
 
+@lru_cache(maxsize=2**12)
 def fold(name: str) -> str:
     """A name without what people vary freely: letter case, spacing and Unicode form."""
     return re.sub(r"[\s_\u200b]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
+@lru_cache(maxsize=2**12)
 def time_rank(label: str) -> int | None:
     """How surely a label means time, with 0 the surest, or `None` if it does not."""
     bare, unit = split_unit(split_run(label)[0])

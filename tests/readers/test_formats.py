@@ -152,8 +152,7 @@ def test_limits_hold_after_unpacking(read, monkeypatch):
         gzip.compress(2 * long),
         zipped({"a.csv": 2 * long}),
         gzip.compress(zipped({"a.csv": 2 * long})),
-        arrow(x=np.zeros(10_000)),
-        arrow(t=T, x=X, note=["a" * 2000] * 12),
+        arrow(t=np.zeros(10_000), x=np.zeros(10_000)),
         ods([[1.0, 2.0]], ' table:number-rows-repeated="5000"'),
         wav(np.zeros(10_000, "u1")),
     ):

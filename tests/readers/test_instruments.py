@@ -98,7 +98,6 @@ WARNED = {
     "a first line without a cell": ("4.5,1\n" + rows("{x},24.5,1"), {"dt": 0.25}, "Line 1"),
     "a first number cut": ("75,1\n" + rows("{x:.3f},1"), {"dt": 0.25}, "Line 1"),
     "a first pair cut": (":0.3\n" + rows("t:{t},x:{x}"), {}, "Line 1"),
-    "stamps and a device's time": (stamped(rows("time:{n},x:{x}")), {}, "column 2 'time'"),
     "a time nearer the signal": ("t,y,probe time,x\n" + rows("{t},1,{t2},{x}"), {}, "probe time"),
 }
 
@@ -118,6 +117,7 @@ REFUSED = {
     "overflow at the end": (READ["text at the end of an unused column"][0], ["y"], "--missing"),
     "signals at different times": (READ["a second time"][0], ["x", "y"], "--time"),
     "times after their signals": ("y,Time,x,Time 2\n" + rows("{y},{t2},{x},{t}"), ["x"], "--time"),
+    "stamps and a device's count": (stamped(rows("time:{n},x:{x}")), ["x"], "2 'time'.*--time"),
     "a mistyped row": (READ["times across the top"][0], ["Lant3"], "Did you mean 'Land3"),
     "a web page": ("\n<!DOCTYPE html>\n<html>\n1\n2\n3\n4", ["x"], "web page"),
     "a web page as XML": ('<?xml version="1.0"?>\n<!-- a -->\n<HTML>', ["x"], "web page"),

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable, Iterable
 
+import numpy as np
+
 from jaxident.errors import InputError, unknown_name
 from jaxident.readers.options import option
 from jaxident.readers.source import AmbiguousColumn, Column, Source
@@ -33,10 +35,32 @@ def _without_run(name: str) -> tuple[str, str]:
     return rest, split_unit(rest)[0]
 
 
-def find_column(source: Source, wanted: str | int) -> Column | None:
-    """By name or, where no name matches, by number from 1. A Python integer is always a number."""
+def under_one_name(source: Source, column: Column) -> list[Column]:
+    """The columns of numbers that follow this one in a sheet, with its name or with none."""
+    found: list[Column] = []
+    for other in source.columns if column.name and source.lines is not None else ():
+        follows = other.number == column.number + len(found) + 1
+        if follows and other.name in ("", column.name) and other.content == "numbers":
+            found.append(other)
+    return found
+
+
+def resembles(column: Column, first: Column) -> bool:
+    """A replicate lies closer to the first than that does to its own mean."""
+    if column.fault or not (both := np.isfinite(column.values) & np.isfinite(first.values)).any():
+        return False
+    with np.errstate(all="ignore"):
+        return bool(np.mean((column.values - first.values)[both] ** 2) < np.var(first.values[both]))
+
+
+def find_column(source: Source, wanted: str | int, replicated: bool = False) -> Column | None:
+    """By name or, where no name matches, by number from 1. A Python integer is always a number.
+
+    If it may be `replicated`, the first of several replicates with one name stands for them all.
+    """
     found = matching(source, wanted.strip()) if isinstance(wanted, str) else []
-    if len(found) > 1:
+    same = under_one_name(source, found[0]) if replicated and len(found) > 1 else []
+    if not all(column in same and resembles(column, found[0]) for column in found[1:]):
         raise AmbiguousColumn(
             f"{wanted!r} may be {' or '.join(map(str, found[:6]))}. Give the full name or the "
             f"number with {option('column')} or {option('time')}."

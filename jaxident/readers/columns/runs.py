@@ -3,19 +3,19 @@
 import contextlib
 import re
 import shlex
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxident.errors import InputError
 from jaxident.model.replicates import run_columns
-from jaxident.readers.columns.selection import shape
+from jaxident.readers.columns.timing import counts_from_first
 from jaxident.readers.options import option
-from jaxident.readers.source import Column, Lines, Source, Values
+from jaxident.readers.source import Column, Lines, Run, Source, Values
+from jaxident.readers.text.rows import SUMMARY
 from jaxident.readers.units import split_run
 from jaxident.text import counted
 
@@ -24,29 +24,27 @@ _MOST_TOTALS = 3
 _DAY_NAME = re.compile(r"day|date|doy|datum|tag|jour|d[ií]a|^d$", re.IGNORECASE)
 
 
-class Run(NamedTuple):
-    """One record's columns, its lines in the file, and which `rows` of the table it has."""
-
-    values: dict[str, Values]
-    lines: Lines
-    rows: slice | NDArray[np.intp]
-    label: str | None = None
-
-
 def split_runs(source: Source, columns: Mapping[str, Column], by: Column | None) -> list[Run]:
     """The records in the chosen `columns`, of which `t` is the time if there is one."""
     runs = list(_cells(columns) if source.lines is None else _blocks(source, columns, source.lines))
     if by:
         runs = _groups(source, runs, by, columns)
-    if (time := columns.get("t")) is None or time.parts:
+    labels = by or next((c for c in source.columns[:1] if c.content == "text"), None)
+    if not labels or (source.lines is None and not by):
         return runs
-    if len(runs) > 1 and (time.content == "stamps" or len(time.midnights())):
+    return [run for run in _without_totals(source, runs, labels, bool(by)) if len(run.lines)]
+
+
+def restart_clocks(source: Source, runs: Sequence[Run], time: Column) -> None:
+    """Each record counts from its own first stamp, as it would in a file of its own."""
+    if time.parts:
+        return
+    if counts_from_first(time) or len(time.midnights()):
         first = _first(time.values)
-        for run in runs:  # each counts from its own first stamp, as it would in a file of its own
+        for run in runs:
             run.values["t"] = run.values["t"] - (_first(run.values["t"]) - first)
     for run in runs if len(time.midnights()) else ():
         _settle_midnights(source, run, time)
-    return runs
 
 
 def side_by_side(source: Source) -> list[tuple[str, Source]]:
@@ -54,9 +52,11 @@ def side_by_side(source: Source) -> list[tuple[str, Source]]:
     runs = [split_run(column.name)[1] for column in source.columns]
     warnings = []
     if len(set(runs) - {""}) < 2:
-        names = [column.name for column in source.columns]
-        counts = [names[: at + 1].count(name) for at, name in enumerate(names)]
-        repeated = {name for name in names if name and names.count(name) > 1}
+        names, seen, counts = [column.name for column in source.columns], Counter(), []
+        for name in names:
+            seen[name] += 1
+            counts.append(seen[name])
+        repeated = {name for name, count in seen.items() if name and count > 1}
         if len(repeated) < 2 or source.lines is None:
             return []
         runs = [f"run {n}" * (name in repeated) for name, n in zip(names, counts, strict=True)]
@@ -68,21 +68,17 @@ def side_by_side(source: Source) -> list[tuple[str, Source]]:
             source.notes.append(f"{run} is empty")
             continue
         columns = [c for r, c in zip(runs, source.columns, strict=True) if r in ("", run)]
-        table = replace(source, columns=columns, notes=[], warnings=[], skipped={})
-        tables.append((run, table))
-    for _, first in tables[:1]:
-        first.notes, first.skipped = source.notes, source.skipped
-        first.warnings = source.warnings + warnings
+        tables.append((run, source.with_columns(columns, first=not tables)))
+    source.warnings += warnings
     return tables
 
 
-def other_columns(source: Source, run: Run) -> dict[str, NDArray[np.intp]]:
+def other_columns(source: Source, run: Run, time: Column) -> dict[str, NDArray[np.intp]]:
     """What may tell runs apart within this one, by the name that `--by` would take."""
     others = {}
-    for column in source.columns:
+    for column in (c for c in source.columns if c.shape == time.shape and not c.parts):
         with contextlib.suppress(InputError):
-            if not column.parts and len(codes := column.categories[0][run.rows]) == len(run.lines):
-                others[shlex.quote(column.name or str(column.number))] = codes
+            others[shlex.quote(column.name or str(column.number))] = column.categories[0][run.rows]
     return others
 
 
@@ -97,7 +93,7 @@ def _settle_midnights(source: Source, run: Run, time: Column) -> None:
     if not len(cuts := 1 + np.flatnonzero(np.diff(passed))):
         return
     restarted = np.concatenate([part - _first(part) for part in np.split(times, cuts)])
-    names = run_columns(restarted, other_columns(source, run)) if time.number else []
+    names = run_columns(restarted, other_columns(source, run, time)) if time.number else []
     if names and not any(map(_DAY_NAME.search, names)):
         run.values["t"] = restarted
     else:
@@ -110,7 +106,7 @@ def _settle_midnights(source: Source, run: Run, time: Column) -> None:
 
 def _cells(columns: Mapping[str, Column]) -> Iterator[Run]:
     """A record for each cell. A column that is not in cells serves them all."""
-    shapes = {name: shape(column) for name, column in columns.items()}
+    shapes = {name: column.shape for name, column in columns.items()}
     lengths = max(shapes.values(), key=len)
     if any(each != lengths and {each} != {(n,) for n in lengths} for each in shapes.values()):
         sizes = (f"{columns[n]} has {', '.join(map(str, each[:8]))}" for n, each in shapes.items())
@@ -121,7 +117,7 @@ def _cells(columns: Mapping[str, Column]) -> Iterator[Run]:
     for index, length in enumerate(lengths):
         parts = {name: c.parts[index] if c.parts else c for name, c in columns.items()}
         values = {name: part.values for name, part in parts.items()}
-        yield Run(values, np.arange(1, length + 1), slice(length))
+        yield Run(values, np.arange(1, length + 1), slice(0, length))
 
 
 def _blocks(source: Source, columns: Mapping[str, Column], lines: Lines) -> Iterator[Run]:
@@ -132,7 +128,12 @@ def _blocks(source: Source, columns: Mapping[str, Column], lines: Lines) -> Iter
         midnights = columns["t"].midnights()
         cuts = {at for at in cuts if values["t"][at] < values["t"][at - 1] or at in midnights}
     end = len(lines) - _totals(values.get("t"), lines)
-    source.skipped["footer"] = source.skipped.get("footer", 0) + len(lines) - end
+    if end < len(lines):
+        source.skipped["footer"] = source.skipped.get("footer", 0) + len(lines) - end
+        source.warnings.append(
+            f"Took {counted(len(lines) - end, 'row')} of numbers from line {lines[end]} for "
+            "totals, since they stand apart. If they are data, remove the empty line above them."
+        )
     for first, last in pairwise([0, *sorted(at for at in cuts if at < end), end]):
         yield _rows(values, lines, slice(first, last))
 
@@ -159,21 +160,48 @@ def _groups(
     """A record for each value of a column, in order of first appearance."""
     codes, labels = by.categories
     lines = np.concatenate([run.lines for run in runs])
-    if by.parts or (source.lines is None and (len(runs) > 1 or len(codes) != len(lines))):
-        raise InputError(f"{option('by')} needs one value for each row, which {by} has not.")
+    whole = _rows({name: c.values for name, c in columns.items()}, lines, slice(0, len(lines)))
     codes = codes[: len(lines)]
     if "" in labels and (blank := codes == labels.index("")).any():
-        if blank[0] or np.count_nonzero(~blank) >= len(labels):
+        if not blank[0] and np.count_nonzero(~blank) < len(labels):
+            codes = codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))]
+            source.notes.append(f"each value in {by} stands for the empty cells below it")
+        elif (lost := blank & has_samples(whole)).any():
             raise InputError(
-                f"{source.row_noun.title()} {lines[blank][0]} has no value in {by}, so its record "
+                f"{source.row_noun.title()} {lines[lost][0]} has no value in {by}, so its record "
                 f"is not known. Fill it in, or choose another column with {option('by')}."
             )
-        codes = codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))]
-        source.notes.append(f"each value in {by} stands for the empty cells below it")
-    values = {name: column.values for name, column in columns.items()}
+        else:
+            source.skipped["without a record or a value"] = int(blank.sum())
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     return [
-        _rows(values, lines, rows)._replace(label=label)
+        _rows(whole.values, lines, rows)._replace(label=label)
         for label, rows in zip(labels, groups, strict=False)
-        if len(rows)
+        if label and len(rows)
     ]
+
+
+def has_samples(run: Run) -> NDArray[np.bool_]:
+    signals = [values for name, values in run.values.items() if name != "t"]
+    return np.asarray(~np.isnan(signals).all(axis=0)) if signals else np.zeros(len(run.lines), bool)
+
+
+def _without_totals(source: Source, runs: list[Run], column: Column, by: bool) -> list[Run]:
+    """A label such as Total names a record only if it has samples at several times."""
+    codes, labels = column.categories
+    if ("" in labels and not by) or len(codes) < 2 * len(labels):  # events, or names of rows
+        return runs
+    for code in (code for code, label in enumerate(labels) if SUMMARY.search(label)):
+        own = [codes[run.rows] == code for run in runs]
+        times = [r.values.get("t", r.lines)[rows] for r, rows in zip(runs, own, strict=True)]
+        count, times = sum(map(len, times)), np.unique(np.concatenate(times))
+        if np.count_nonzero(~np.isnan(times)) > 1:
+            continue
+        runs = [run.take(~rows) for run, rows in zip(runs, own, strict=True)]
+        source.skipped["totals"] = source.skipped.get("totals", 0) + count
+        if not np.isnan(times).all():
+            source.warnings.append(
+                f"Left out {counted(count, 'row')} labelled {labels[code][:60]!r}, as a summary of "
+                "the others. If that is a record, give it another label."
+            )
+    return runs

@@ -1,8 +1,9 @@
 """Which table of a file is meant, and which of its columns are the signals."""
 
+import contextlib
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 
 import jax
@@ -12,9 +13,17 @@ from jaxident.errors import InputError
 from jaxident.language.expression import names
 from jaxident.language.formula import Formula
 from jaxident.language.parser import parse_expression
-from jaxident.readers.columns.names import find_column, listed, matching, no_such_column
+from jaxident.readers.columns.names import (
+    find_column,
+    listed,
+    matching,
+    no_such_column,
+    resembles,
+    under_one_name,
+)
 from jaxident.readers.options import option
 from jaxident.readers.source import Column, Source, Values
+from jaxident.readers.text.layout import LEAST_ROWS
 from jaxident.readers.units import fold, split_run, split_unit
 
 # Each signal's column. None leaves it to be found by the signal's own name.
@@ -45,7 +54,8 @@ def choose_table(sources: Sequence[Source], wanted: Wanted, number: int | None) 
     chosen = fitting[0]
     for other in (source for source in sources if source is not chosen):
         what = f"the table {_place(other)} was not read"
-        if other.sheet == chosen.sheet and other.lines is not None and len(other.lines) >= _SMALL:
+        least = LEAST_ROWS if len(other.filled) == len(chosen.filled) else _SMALL
+        if other.sheet == chosen.sheet and other.lines is not None and len(other.lines) >= least:
             chosen.warnings.append(f"There is more than one table, and {what}.")
         else:
             chosen.notes.append(what)
@@ -85,10 +95,41 @@ def choose_signals(
 
 def _named_as(source: Source, name: str, wanted: Wanted) -> Column | None:
     """A temperature T is not the time t, and X is not x if both are signals."""
-    column = find_column(source, name)
+    column = find_column(source, name, replicated=True)
     if column is None or split_unit(column.name)[0] in {"t", *wanted} - {name}:
         return None
     return choose_column(source, name)
+
+
+def replicates(
+    source: Source, signals: Mapping[str, Column], wanted: Wanted, taken: Collection[Column | None]
+) -> dict[str, list[Column]]:
+    """Further columns of each signal: those after it with no name, or its own, that resemble it.
+
+    They serve only if every signal has some, since nothing shows what the others would be on
+    the rows that they add.
+    """
+    found: dict[str, list[Column]] = {}
+    for name, column in signals.items():
+        if wanted and str(wanted.get(name)) != str(column.number):
+            found[name] = [
+                other
+                for each in column.operands or (column,)
+                for other in under_one_name(source, each)
+                if other not in (*taken, *signals.values())
+            ]
+    alike = {
+        name: [c for c in columns if signals[name].number and resembles(c, signals[name])]
+        for name, columns in found.items()
+    }
+    alike = alike if len(alike) == len(signals) and all(alike.values()) else {}
+    for name, columns in found.items():
+        if left := [column for column in columns if column not in alike.get(name, ())]:
+            source.warnings.append(
+                f"{name} is from {signals[name]} alone. Columns after it have no name of their "
+                f"own, and were left out: {listed(left)}. Choose by number with {option('column')}."
+            )
+    return alike
 
 
 def only_signal(source: Source, name: str, reserved: Collection[Column | None]) -> Column:
@@ -100,19 +141,17 @@ def only_signal(source: Source, name: str, reserved: Collection[Column | None]) 
 
 def every_signal(source: Source, time: Column | None, by: Column | None) -> dict[str, Column]:
     """All columns that can be read and are as long as the time, by name without the unit."""
-    usable = []
-    for column in source.filled:
-        try:
-            usable.append((column, shape(column)))
-        except InputError as error:
-            if column is not by or len(source.filled) == 1:  # labels need not be numbers
-                source.warnings.append(f"{error} The column was left out.")
-    if not usable:
-        raise InputError(source.warnings[-1].removesuffix(" The column was left out."))
-    common = shape(time) if time else Counter(each for _, each in usable).most_common(1)[0][0]
-    if other := [column for column, each in usable if each != common]:
+    shapes = Counter(column.shape for column in source.filled)
+    common = time.shape if time else shapes.most_common(1)[0][0]
+    if other := [column for column in source.filled if column.shape != common]:
         source.notes.append(f"left out, being of another length: {listed(other)}")
-    kept = [column for column, each in usable if each == common and column is not time]
+    alike = [column for column in source.filled if column.shape == common]
+    if all(column.fault for column in alike):
+        raise InputError(alike[-1].fault)
+    # Labels need not be numbers.
+    faults = [column.fault for column in alike if column.fault and column is not by]
+    source.warnings += [f"{fault} The column was left out." for fault in faults]
+    kept = [c for c in alike if not c.fault and not (time and c.number == time.number)]
     bare = Counter(["t", *(_bare(column) for column in kept)])
     full = Counter(["t", *(column.name for column in kept)])
     keys = (_bare(c) if bare[_bare(c)] == 1 else c.name if full[c.name] == 1 else "" for c in kept)
@@ -131,7 +170,7 @@ def choose_column(source: Source, label: str | int, flag: str = "column") -> Col
     """A column by name or number, or a formula of columns and constants such as `CH1/1000`."""
     if not isinstance(label, str | int) or isinstance(label, bool):
         raise InputError(f"A column is given by its name or its number from 1, not by {label!r}.")
-    column = find_column(source, label) or _formula(source, str(label))
+    column = find_column(source, label, replicated=flag == "column") or _formula(source, str(label))
     if column is None:
         raise no_such_column(source, label, f"Correct {option(flag)}.")
     if column.content == "nothing":
@@ -141,24 +180,39 @@ def choose_column(source: Source, label: str | int, flag: str = "column") -> Col
     return column
 
 
-def expand_pattern(source: Source, wanted: Wanted) -> list[str]:
-    """What `*` stands for in the first label, such as `Y_*[1]`, that is a pattern of names."""
-    for label in wanted.values():
-        if is_pattern(source, label):
-            pattern = re.compile(re.escape(str(label)).replace(r"\*", "(.+)"), re.IGNORECASE)
-            return [match[1] for c in source.filled if (match := pattern.fullmatch(c.name))]
-    return []
+def expand_patterns(
+    source: Source, patterns: Sequence[str], others: Iterable[str | int]
+) -> dict[str, Source]:
+    """A table for each text that `*` stands for in the first pattern, such as `Y_*[1]`.
+
+    It lacks the columns that the patterns fit with another text, unless `others` names them. So
+    the work grows only with the number of columns, and not with its square.
+    """
+    needed = set()
+    for label in others:
+        with contextlib.suppress(InputError):
+            needed |= {(column := choose_column(source, label)), *column.operands}
+    fitted: dict[str, list[Column]] = {}
+    texts: list[str] = []
+    for number, label in enumerate(patterns):
+        pattern = re.compile(re.escape(label).replace(r"\*", "(.+)"), re.IGNORECASE)
+        for column in source.filled:
+            if match := pattern.fullmatch(column.name):
+                fitted.setdefault(fold(match[1]), []).append(column)
+                texts += [match[1]] * (number == 0)
+    taken = {column for columns in fitted.values() for column in columns} - needed
+    shared = {column for column in source.columns if column not in taken}
+    tables = {}
+    for text in texts:
+        columns = sorted(shared.union(fitted[fold(text)]), key=lambda column: column.number)
+        tables[text] = source.with_columns(columns, first=not tables)
+    return tables
 
 
 def is_pattern(source: Source, label: str | int | None) -> bool:
     if not isinstance(label, str) or label.count("*") != 1:
         return False
     return not (matching(source, label) or _formula(source, label))
-
-
-def shape(column: Column) -> tuple[int, ...]:
-    """The length of each of its records."""
-    return tuple(len(part.values) for part in column.parts or (column,))
 
 
 def is_named(source: Source) -> bool:
@@ -183,11 +237,13 @@ def _formula(source: Source, text: str) -> Column | None:
     constants = {name: source.constants[name] for name in symbols if name in source.constants}
     found = {name: find_column(source, name) for name in sorted(symbols - set(constants))}
     columns = {name: column for name, column in found.items() if column and not column.parts}
-    if not columns or len(columns) < len(found) or len({shape(c) for c in columns.values()}) > 1:
+    if not columns or len(columns) < len(found) or len({c.shape for c in columns.values()}) > 1:
         return None
-    load = partial(_evaluate, formula, columns, constants)
-    stamps = next((column for column in columns.values() if column.content == "stamps"), None)
-    return Column(text, 0, load, midnights=stamps.midnights) if stamps else Column(text, 0, load)
+    operands = tuple(columns.values())
+    column = Column(text, 0, partial(_evaluate, formula, columns, constants), operands=operands)
+    column.length = operands[0].length
+    column.midnights = next((c for c in operands if c.content == "stamps"), column).midnights
+    return column
 
 
 def _evaluate(

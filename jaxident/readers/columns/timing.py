@@ -1,20 +1,26 @@
-"""Where a table's times come from: a column, a step that the user gives, or one in the file."""
+"""Where a table's times come from.
+
+Unless the user says, a column of numbers, a column of stamps and a stated step are all candidates.
+The most plainly named leads, and sets the unit and the zero. The others must agree with it, and
+one that is finer corrects its rounding.
+"""
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
 
 from jaxident.errors import InputError
+from jaxident.readers.columns import agreement
 from jaxident.readers.columns.names import listed
-from jaxident.readers.columns.selection import is_named, shape
+from jaxident.readers.columns.selection import is_named
 from jaxident.readers.options import option
 from jaxident.readers.source import AmbiguousColumn, Column, Source, StatedStep, Values
 from jaxident.readers.units import SECONDS, fold, split_run, split_unit, time_rank, time_unit
 
-_WEAKEST = 3  # the rank of a name that only hints at time
+_PLAIN, _WEAKEST = 2, 3  # ranks: names below the first mean time, and the last only hint at it
 _RISES_TO_A_FALL = 9
 _FEW_REPEATS = 1.11  # rows to a time, in a column that has no name to say that it is one
 _MOST_REPLICATES = 10  # a column that changes less often is a label
@@ -37,19 +43,24 @@ class Clock:
     column: Column | None = None
     step: StatedStep | None = None
     warnings: list[str] = field(default_factory=list)
+    finer: str = ""
 
     @property
     def unit(self) -> str:
         """The symbol of the time's unit, or nothing if the file does not say."""
-        if self.column is None:
-            return self.step.unit if self.step else ""
-        name = self.column.name
-        return time_unit(self.column.unit) or (len(name) > 1 and time_unit(name)) or ""
+        return _unit(self.column) if self.column else self.step.unit if self.step else ""
 
     def __str__(self) -> str:
         if self.column is None:
             return f"the step given by {self.step.origin}" if self.step else "nothing"
-        return f"{self.column}{', from its first stamp' * (self.column.content == 'stamps')}"
+        stamped = ", from its first stamp" * counts_from_first(self.column)
+        finer = f", with the finer steps of {self.finer}" if self.finer else ""
+        return f"{self.column}{stamped}{finer}"
+
+
+def counts_from_first(time: Column) -> bool:
+    """Stamps do, unless they are durations that go below zero."""
+    return time.content == "stamps" and not ((*time.operands, time)[0].values < 0).any()
 
 
 def find_clock(
@@ -57,42 +68,104 @@ def find_clock(
     signals: Collection[Column],
     time: Column | None,
     dt: float | None,
-    by: Column | None,
+    groups: agreement.Groups,
+    reserved: Collection[Column],
 ) -> Clock | None:
+    """`groups` tells each row's record, and the `reserved` columns have other uses."""
     if dt is not None:
         return Clock(step=StatedStep(dt, 0.0, "", "the user"))
     if time is not None:
         return _checked(Clock(time))
-    if source.time and source.time not in signals:
-        others = (
-            c for c in source.filled if c not in (source.time, *signals) and _rank(c) in (0, 1)
-        )
-        return _with_rivals(source.time, list(others))
-    free = [c for c in source.filled if c not in (*signals, by) and _matches(source, c, signals)]
-    ranks = {column: rank for column in free if (rank := _rank(column)) is not None}
-    ranks = {c: rank for c, rank in ranks.items() if rank < 2 or _rises(c, by)}
+    free = [
+        c for c in source.filled if c not in (*signals, *reserved) and _fits(source, c, signals)
+    ]
+    ranks = {c: -1 if c is source.time else rank for c in free if (rank := _rank(c)) is not None}
+    moving = {c: rank for c, rank in ranks.items() if _is_candidate(c, rank, groups)}
+    ranks = moving or {c: rank for c, rank in ranks.items() if rank < _PLAIN}
+    try:
+        step = source.find_step()
+    except InputError:
+        if all(rank == _WEAKEST and _counts(c) for c, rank in ranks.items()):
+            raise
+        step = None  # what is unclear does not contradict a column
+    if step:
+        ranks = {c: rank for c, rank in ranks.items() if rank < _WEAKEST or not _counts(c)}
+    if not ranks:
+        first = min(source.filled, key=lambda column: column in reserved)
+        return _unnamed_clock(source, first if first in free else None, step, groups)
     best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
-    if best and not (ranks[best[0]] == _WEAKEST and _counts(best[0]) and source.find_step()):
-        return _checked(
-            _own_clock(source, signals, best, [c for c in ranks if ranks[c] < _WEAKEST])
-        )
-    step, first = source.find_step(), min(source.filled, key=lambda column: column is by)
-    may_be = (
-        first in free
-        and len(source.filled) > 1
-        and _rises(first, by, _FEW_REPEATS)
-        and not _counts(first)
+    clock = _own_clock(source, signals, best, [c for c in ranks if ranks[c] < _WEAKEST])
+    clock = _against_columns(clock, sorted(ranks, key=ranks.__getitem__), groups)
+    return _checked(_against_step(clock, step, groups) if step and step.sure else clock)
+
+
+def _against_columns(clock: Clock, columns: list[Column], groups: agreement.Groups) -> Clock:
+    """Stamps must agree with one of the columns of numbers, and numbers with one of stamps."""
+    lead = clock.column
+    assert lead
+    others = [c for c in columns if c.content != lead.content and c.shape == lead.shape]
+    others = [column for column in others if not column.fault]
+    for other in others:
+        unit = _unit(other if lead.content == "stamps" else lead)
+        if found := agreement.with_stamps(lead, other, unit, groups):
+            return _refined(clock, found.finer, str(other), other)
+    if others:
+        raise _disagreement(lead, str(others[0]), option("time"))
+    return clock
+
+
+def _against_step(clock: Clock, step: StatedStep, groups: agreement.Groups) -> Clock:
+    """A column named as time outranks a step that has no unit, or that it takes several of."""
+    lead = clock.column
+    assert lead
+    found = agreement.with_step(lead, clock.unit, step, groups)
+    if found and not found.decimated:
+        return _refined(clock, found.finer, step.origin)
+    stated = f"the step of {step.size:.6g}{f' {step.unit}'.rstrip()} by {step.origin}"
+    named = _rank(lead) is not None and (clock.unit or not _counts(lead))
+    if not named or (step.unit and not found):
+        raise _disagreement(lead, stated, f"{option('time')} or {option('dt')}")
+    warning = f"The times in {lead} are used, and not {stated}. If that is right instead, give it"
+    return replace(clock, warnings=[*clock.warnings, f"{warning} to {option('dt')}."])
+
+
+def _refined(clock: Clock, values: Values | None, origin: str, *finer: Column) -> Clock:
+    if values is None or (lead := clock.column) is None:
+        return clock
+    column = replace(lead, load=lambda: values, operands=(*lead.operands, lead, *finer))
+    return replace(clock, column=column, finer=origin)
+
+
+def _disagreement(lead: Column, other: str, options: str) -> InputError:
+    return InputError(
+        f"The times in {lead} do not agree with {other}. Say which is right with {options}."
     )
-    if step and may_be and np.allclose(np.diff(first.values[:100]), step.size, rtol=0.05, atol=0):
-        return Clock(first)
-    if step and (step.sure or not may_be):
+
+
+def _unnamed_clock(
+    source: Source, first: Column | None, step: StatedStep | None, groups: agreement.Groups
+) -> Clock | None:
+    """No column is named as time, so the first is a candidate if it rises as a clock does."""
+    stated = bool(step and step.sure)
+    if not first or len(source.filled) < 2 or not _may_be_time(first, groups, stated):
+        if not step:
+            return None
         warning = f"{step.origin} was taken to give the time step. If not, give {option('dt')}."
-        return Clock(step=step, warnings=[] if step.sure else [warning])
-    if not may_be:
-        return None
+        return Clock(step=step, warnings=[] if stated else [warning])
+    if step and stated:
+        return _against_step(Clock(first), step, groups)
+    if step and np.allclose(np.diff(first.values[:100]), step.size, rtol=0.05, atol=0):
+        return Clock(first)
     guess = f"No column is named as time, so {first} was taken for it, because it increases."
     warnings = [f"{guess} If it is not, give {option('time')} or {option('dt')}."]
     return _checked(Clock(first, warnings=warnings if is_named(source) else []))
+
+
+def _may_be_time(column: Column, groups: agreement.Groups, stated: bool) -> bool:
+    """Beside a `stated` step, one with a name is a rising signal unless its steps are even."""
+    if not _rises(column, groups, _FEW_REPEATS) or _counts(column):
+        return False
+    return not (stated and column.name) or (not column.unit and agreement.is_even(column, groups))
 
 
 def no_clock(source: Source) -> InputError:
@@ -103,15 +176,16 @@ def no_clock(source: Source) -> InputError:
     )
 
 
-def _matches(source: Source, column: Column, signals: Collection[Column]) -> bool:
+def _unit(column: Column) -> str:
+    return time_unit(column.unit) or (len(column.name) > 1 and time_unit(column.name)) or ""
+
+
+def _fits(source: Source, column: Column, signals: Collection[Column]) -> bool:
     """Arrays may differ in length, and only a vector as long as the signals can be their time."""
-    if source.lines is not None or not signals:
+    if source.lines is not None:
         return True
-    try:
-        own = shape(column)
-    except InputError:
-        return False
-    return all(own == each or {own} == {(n,) for n in each} for each in map(shape, signals))
+    own = column.shape
+    return all(own == each.shape or {own} == {(n,) for n in each.shape} for each in signals)
 
 
 def _rank(column: Column) -> float | None:
@@ -124,18 +198,22 @@ def _present(column: Column) -> Values:
     return column.values[~np.isnan(column.values)]
 
 
-def _rises(column: Column, by: Column | None, rows_to_a_time: float = _MOST_REPLICATES) -> bool:
-    """Mostly, so that a time with a few faults is still chosen, and its faults are named."""
-    if column.content == "stamps":
+def _is_candidate(column: Column, rank: float, groups: agreement.Groups) -> bool:
+    """A plain name is believed, so that its faults are named. Stamps that stand still are not."""
+    if column.content != "stamps":
+        return rank < _PLAIN or _rises(column, groups, _MOST_REPLICATES)
+    if column.fault:
         return True
-    if by and len(codes := by.categories[0]) == len(column.values):
-        order = np.argsort(codes, kind="stable")
-        order = order[~np.isnan(column.values[order])]
-        values, within = column.values[order], np.diff(codes[order]) == 0
-        later, earlier = values[1:][within], values[:-1][within]
-    else:
-        values = _present(column)
-        later, earlier = values[1:], values[:-1]
+    rows, within = agreement.in_order(groups, column)
+    return bool(np.diff(column.values[rows])[within].any())
+
+
+def _rises(column: Column, groups: agreement.Groups, rows_to_a_time: float) -> bool:
+    """Mostly, so that a time with a few faults is still chosen, and its faults are named."""
+    if column.fault:
+        return False
+    rows, within = agreement.in_order(groups, column)
+    later, earlier = column.values[rows[1:][within]], column.values[rows[:-1][within]]
     rises, falls = np.count_nonzero(later > earlier), np.count_nonzero(later < earlier)
     return bool(rises > _RISES_TO_A_FALL * falls and rises > len(later) / rows_to_a_time)
 
@@ -162,10 +240,6 @@ def _own_clock(
             return Clock(_the_same(own))
     time = _the_same(best)
     rivals = [c for c in (*alike, *own * (source.lines is not None)) if not _same_steps(time, c)]
-    return _with_rivals(time, rivals)
-
-
-def _with_rivals(time: Column, rivals: list[Column]) -> Clock:
     warnings = [
         f"The time is from {time}, though {rival} is named as one too. If that is the signal's "
         f"own, give it to {option('time')}."
@@ -181,7 +255,7 @@ def _stem(column: Column) -> str:
 
 def _same_steps(time: Column, other: Column) -> bool:
     """Whether two columns are one clock, in any units and from any start."""
-    if other is time or "stamps" in (time.content, other.content) or shape(time) != shape(other):
+    if "stamps" in (time.content, other.content) or other.fault or time.shape != other.shape:
         return True
     if time_unit(time.unit) and time_unit(other.unit):
         scale = SECONDS[time_unit(other.unit) or ""] / SECONDS[time_unit(time.unit) or ""]

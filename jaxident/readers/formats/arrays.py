@@ -87,7 +87,7 @@ def to_sources(
             column.aliases += (column.name.rpartition(".")[2],)
         if not column.unit and is_unit(unit := split_unit(column.name)[1]):
             column.unit = unit
-    source.find_step = partial(step_in_constants, source.constants)
+    source.find_step = cache(partial(step_in_constants, source.constants))
     if unread := walk.unread:
         source.notes.append(f"not read: {', '.join(unread[:8])}{', ...' * (len(unread) > 8)}")
     if required and unread and not source.filled:

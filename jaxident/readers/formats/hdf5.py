@@ -97,6 +97,8 @@ def _unpacked(packed: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
         packed = packed.astype(f"u{packed.itemsize}")
     else:
         low, high = numbers("valid_range", -np.inf, np.inf)
-        missing |= (packed < numbers("valid_min", low)[0]) | (packed > numbers("valid_max", high)[0])
+        missing |= (packed < numbers("valid_min", low)[0]) | (
+            packed > numbers("valid_max", high)[0]
+        )
     scale, offset = numbers("scale_factor", 1)[0], numbers("add_offset", 0)[0]
     return np.where(missing, np.nan, packed.astype(np.float64) * scale + offset)

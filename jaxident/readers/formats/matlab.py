@@ -18,7 +18,6 @@ _DATA_TYPES = frozenset({1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18})
 _CONTAINERS, _NUMERIC = (1, 2, 3), range(6, 16)
 
 
-
 def read_matlab(data: bytes, form: Form) -> list[Source]:
     from scipy.io import loadmat
 

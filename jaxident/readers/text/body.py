@@ -15,11 +15,13 @@ from jaxident.readers.text.rows import VALUES, Cell, Kind, Piece, Row, RowStream
 EMPTY = "empty"
 
 _STEPS = 50  # that show the usual one
-_SUMMARY_ROWS = 8  # more rows of numbers than a footer of totals and means has
 
 
 class Body:
-    """Reads on until the rows end or a table with another header begins."""
+    """Reads on until the rows end or a table with another header begins.
+
+    `stray` holds the text among the data, and `unread` the rows left out that look like data.
+    """
 
     def __init__(
         self, rows: RowStream, layout: Layout, header: Header, contents: Sequence[Content]
@@ -51,19 +53,29 @@ class Body:
             elif (row := next(self._rows, None)) is None:
                 self._finish(gap)
                 break
-            elif row.blank and not gap:
+            elif (row := self._layout.settled(row)).blank and not gap:
                 self.skipped[EMPTY] += 1
-            elif row.blank or not self._layout.holds_data(row) or self._is_short(row):
+            elif not self._is_plain(row, gap):
                 gap.append(row)
                 if len(gap) > MAX_PREAMBLE and not self._settle_long(gap):
                     break
             elif gap and not self._bridge(gap):
+                self.unread += [row] * self._runs_on(row)
                 self._rows.put_back([*gap, row])
                 break
             else:
                 gap = []
                 self._add(row)
         self._close_piece()
+
+    def _is_plain(self, row: Row, gap: Sequence[Row]) -> bool:
+        """After text, the data go on only with a row that has their first column."""
+        if row.blank or not self._layout.holds_data(row) or self._is_short(row):
+            return False
+        if self._count and row.is_padding:
+            return False
+        headless = row.kind(self._layout.core[0]) is Kind.BLANK
+        return not (headless and any(each.labelled and not each.comment for each in gap))
 
     def _finish(self, gap: list[Row]) -> None:
         """The last rows are data, faults and all, while they look alike or the time runs on."""
@@ -75,7 +87,8 @@ class Body:
         )
         taken = 0
         for row, own in zip(gap, texts, strict=True):
-            if not row.has_values or self._is_short(row) or not self._is_damaged_data(row):
+            whole = row.has_values and not row.is_padding and not self._is_short(row)
+            if not whole or not self._is_damaged_data(row):
                 break
             recurs = all(marks[text] > 1 for text in own)
             if not (
@@ -86,8 +99,14 @@ class Body:
             taken += 1
         footer = gap[taken:]
         self.skipped["footer"] += len(footer)
-        alike = [row for row in footer if row.has_values and self._is_damaged_data(row)]
-        self.unread = alike if len(alike) > _SUMMARY_ROWS else []
+        self.unread += filter(self._looks_like_data, footer)
+
+    def _looks_like_data(self, row: Row) -> bool:
+        if not self._layout.looks_like_data(row):
+            return False
+        # A remark may hold two numbers by chance, but they do not continue the time.
+        bare = row.uncommented(self._layout.spaced)
+        return not row.comment or bare.width > 2 or self._runs_on(bare)
 
     def _runs_on(self, row: Row) -> bool:
         """Whether a column that rises throughout takes one more usual step in this row."""
@@ -135,6 +154,7 @@ class Body:
         for row in written:
             if row.comment:
                 self.skipped["comment"] += 1
+                self.unread += [row] * self._looks_like_data(row)
                 self.pauses.append(self._count)
             elif self._is_damaged_data(row):
                 self._add(row)

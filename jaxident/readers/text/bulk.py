@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from jaxident.readers.source import Bytes, Content, Lines
 from jaxident.readers.text.rows import MISSING, Piece
 
 _MISSING = {form for text in MISSING for form in (text, text.upper(), text.title())} | {"NaN", ""}
+_COMMENT = re.compile(rb"\n *(?:#(?! ?\d)|[%!]|//)")
 _THREADS = min(os.cpu_count() or 1, 8)
 
 
@@ -45,6 +47,8 @@ class BlockParser:
 
     def _parse(self, block: bytes) -> Piece | None:
         if not self.decimal and b"." in block:
+            return None
+        if self.contents[0] == "text" and _COMMENT.search(b"\n" + block):
             return None
         if b"\0" in block or (frame := self._frame(block)) is None:
             return None

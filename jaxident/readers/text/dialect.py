@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from jaxident.errors import InputError
 from jaxident.readers.options import SPACES, option
-from jaxident.readers.text.rows import COMMENT, VALUES, Kind, kind_of
+from jaxident.readers.text.rows import COMMENT, NUMBERED, VALUES, Kind, kind_of
 from jaxident.readers.text.stamps import match_stamp
 
 NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", SPACES: "spaces"}
@@ -56,6 +56,8 @@ def find_separator(lines: Sequence[str], decimal: str | None) -> str:
     """Each line votes for the first mark that cuts it into whole values."""
     spread = [*lines[:_SAMPLE], *lines[_SAMPLE :: len(lines) // _SAMPLE + 1]]
     sample = [line[:4000] for line in spread if line.strip() and not COMMENT.match(line)]
+    if not any(_FRAGMENTS.fullmatch(line) for line in sample):
+        sample += [line[:4000] for line in spread if NUMBERED.match(line)]
     votes: Counter[str] = Counter()
     for line in sample:
         for mark in NAMES:
@@ -103,9 +105,12 @@ def _splits_a_stamp(line: str, mark: str) -> bool:
 
 def _aligned_by_tabs(lines: Sequence[str]) -> bool:
     """Whether runs of tabs only line the columns up, and mark no empty cells."""
-    rows = [line.rstrip() for line in lines if _FRAGMENTS.fullmatch(line)]
+    rows = [line for line in lines if _FRAGMENTS.fullmatch(line)]
     by_tabs, by_spaces = ({len(split(row, mark)) for row in rows} for mark in ("\t", SPACES))
-    return len(by_tabs) > 1 and len(by_spaces) == 1
+    if len(by_tabs) < 2 or len(by_spaces) > 1:
+        return False
+    above = lines[: lines.index(rows[0])]
+    return not above or sum(map(bool, split(above[-1], "\t"))) <= min(by_spaces)
 
 
 def _one_column_of_decimal_commas(lines: Sequence[str], decimal: str | None) -> bool:

@@ -72,6 +72,11 @@ def decode(line: bytes) -> str:
         return line.decode("latin-1").translate(_WESTERN)
 
 
+def decode_text(data: bytes) -> str:
+    """A whole file of text, such as a model's equations."""
+    return "\n".join(map(decode, prepare(data, None)[0][:].split(b"\n")))
+
+
 def with_line_feeds(data: bytes) -> bytes:
     return data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 

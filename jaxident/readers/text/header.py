@@ -33,6 +33,8 @@ def find_header(layout: Layout, separator: str, line: int | None) -> Header:
     if line == 0:
         return Header()
     rows = [row for row in layout.above if not row.blank and row.line >= (line or 0)]
+    if not line:  # any number of rows may have been commented out below the names
+        rows[:-1] = [row for row in rows[:-1] if not (row.comment and layout.looks_like_data(row))]
     found: list[tuple[Row, list[str]]] = []
     for row in rows[:_REACH][::-1] if line else rows[::-1][:_REACH]:
         labels = next((c for c in _readings(row, layout, separator) if _covers(c, layout)), None)

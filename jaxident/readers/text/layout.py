@@ -7,8 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxident.readers.options import MAX_PREAMBLE, check_width
-from jaxident.readers.text.rows import VALUES, Cell, Kind, Row, RowStream, as_text, rough_value
+from jaxident.readers.options import MAX_PREAMBLE, SPACES, check_width
+from jaxident.readers.text.rows import (
+    NUMBERED,
+    SUMMARY,
+    VALUES,
+    Cell,
+    Kind,
+    Row,
+    RowStream,
+    as_text,
+    rough_value,
+)
 from jaxident.readers.text.serial import is_cut_short
 
 _SAMPLE = 1000
@@ -26,9 +36,26 @@ class Layout:
     width: int
     labelled: bool
     record_labels: frozenset[Cell] = frozenset()
+    spaced: bool = False
 
     def is_of_a_record(self, row: Row) -> bool:
         return row.cell(0) in self.record_labels and row.has_values
+
+    def settled(self, row: Row) -> Row:
+        """`#2` is a label among labels, but among numbers it is a row that was commented out."""
+        marked = row.kinds[:1] == [Kind.TEXT] and NUMBERED.fullmatch(str(row.cells[0]))
+        return row.as_comment() if marked and self.core[0] == 0 else row
+
+    def looks_like_data(self, row: Row) -> bool:
+        """Whether it fills the table's columns, and does not say that it is something else."""
+        if row.comment and self.texts(row := row.uncommented(self.spaced)):
+            return False
+        kinds, rest = [row.kind(index) for index in self.core], self.core[1:] or self.core
+        label = str(row.cell(max(self.core[0] - 1, 0) if row.labelled else 0))
+        if any(SUMMARY.search(str(cell)) for cell in (label, row.cell(self.core[0]))):
+            return False
+        filled = Kind.BLANK not in kinds and any(row.kind(index) in VALUES for index in rest)
+        return filled and not label.endswith((":", "="))
 
     def holds_data(self, row: Row) -> bool:
         if Kind.TEXT not in row.kinds or self.is_of_a_record(row):
@@ -74,17 +101,20 @@ def find_layout(rows: RowStream, header: int | None, *, first: bool) -> Layout |
     if not run or (not first and _weight(run) < LEAST_ROWS):
         return seen
     layout = _typical(run)
+    layout.spaced = rows.separator == SPACES
     check_width(layout.width)
+    run = [row for row in map(layout.settled, run) if not row.comment] or run
     layout.record_labels = _record_labels(run, layout)
     start = _first_row(run, layout)
     numbered = header is None and _numbers_the_columns(run[start:], layout.core)
     above = [row for row in seen if row.line < run[start].line]
-    if numbered or (rows.separator and _lost_its_start(run[start:], above)):
+    if numbered or (rows.separator and _lost_its_start(run[start:], above, layout.spaced)):
         start += 1
-    at = next(index for index, row in enumerate(seen) if row is run[start])
+    at = next(index for index, row in enumerate(seen) if row.line == run[start].line)
     while at and seen[at - 1].line > (header or 0) and _all_missing(seen[at - 1]):
         at -= 1
-    layout.above, layout.sample = seen[:at], [row for row in run[start:] if _fits(row, layout)]
+    layout.above = list(map(layout.settled, seen[:at]))
+    layout.sample = [row for row in run[start:] if _fits(row, layout)]
     rows.put_back(seen[at:])
     return layout
 
@@ -96,6 +126,8 @@ def _weight(run: Sequence[Row]) -> float:
 def _typical(run: Sequence[Row]) -> Layout:
     patterns: dict[tuple[int, ...], list[Row]] = {}
     for row in run:
+        if row.is_padding and patterns:
+            continue
         pattern = tuple(index for index, kind in enumerate(row.kinds) if kind in VALUES)
         patterns.setdefault(pattern, []).append(row)
     core, alike = max(patterns.items(), key=lambda item: (_weight(item[1]), len(item[0])))
@@ -141,14 +173,15 @@ def _record_labels(run: Sequence[Row], layout: Layout) -> frozenset[Cell]:
     return frozenset(label for label, count in counts.items() if count >= LEAST_ROWS)
 
 
-def _lost_its_start(run: Sequence[Row], above: Sequence[Row]) -> bool:
+def _lost_its_start(run: Sequence[Row], above: Sequence[Row], spaced: bool) -> bool:
     """A log that began in mid-line: its first row lacks cells, or digits of its first number."""
     counts = {len(row.cells) for row in run[1:-1]}
     if len(run) <= LEAST_ROWS + 1 or len(counts) != 1:
         return False
-    if len(run[0].cells) < min(counts):
-        return True
     headed = any(row.width >= run[0].width for row in above)
+    if len(run[0].cells) < min(counts):  # under a header, it may only lack its last cells
+        in_order = rough_value(run[0].cell(0)) <= rough_value(run[1].cell(0))
+        return spaced or not (headed and in_order)
     return not headed and is_cut_short([list(map(str, row.cells[::-1])) for row in run[50::-1]])
 
 

@@ -24,8 +24,10 @@ def upright(rows: RowStream, form: Form) -> tuple[RowStream, list[list[str]] | N
         lines = [row for row in rows if row.line >= top.line and row.has_values]
         check_width(len(lines))
         labels = [_labels(row, span) for row in lines]
-        named = [label for label in labels[0] if time_rank(label) in (0, 1, 2)]
-        labels[0] = named[:1] or ["time"]
+        named = [[name for name in each if time_rank(name) in (0, 1, 2)] for each in labels]
+        # The first line may only number the cycles, above a line of times.
+        timed = any(each and _is_timed(row, span) for each, row in zip(named, lines, strict=True))
+        labels[0] = named[0][:1] or (labels[0] if timed else ["time"])
         cells = [
             [", ".join(names), *row.cells[span]] for names, row in zip(labels, lines, strict=True)
         ]
@@ -56,7 +58,9 @@ def _line_of_times(head: Sequence[Row]) -> tuple[Row, slice] | None:
         numbered = kind is Kind.NUMBER and not span.start  # the first row of an ordinary table
         if headed or numbered or not below or not all(names) or len(set(names)) < len(names):
             return None
-        numbers = all(Kind.STAMP not in row.kinds[span] for row in below)
+        numbers = sum(Kind.STAMP in row.kinds[span] for row in below) <= (
+            kind is Kind.NUMBER and len(below) > 1
+        )
         return (top, span) if numbers and (kind is Kind.STAMP or _rises(top.cells[span])) else None
     return None
 
@@ -69,6 +73,10 @@ def _longest_stretch(row: Row) -> tuple[Kind, slice]:
             kind, span = each, slice(at, at + count)
         at += count
     return kind, span
+
+
+def _is_timed(row: Row, span: slice) -> bool:
+    return Kind.STAMP in row.kinds[span] or _rises([cell for cell in row.cells[span] if cell != ""])
 
 
 def _rises(cells: Sequence[Cell]) -> bool:

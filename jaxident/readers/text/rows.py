@@ -19,6 +19,12 @@ MISSING = frozenset(
     | {"-", "--", "---", "–", "—", "?", "."}
 )
 COMMENT = re.compile(r"\s*(?:#+|%+|//+|!|;(?= ?[^\W\d]))\s*")
+NUMBERED = re.compile(r"# ?\d+[A-Za-z]?\b")  # a label, unless its column holds numbers
+SUMMARY = re.compile(
+    r"(?i)\b(?:(?:sub)?totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|median)\b"
+    r"|^(?:sd|sem?|cv|std\.?(?: ?dev)?|stdev|min(?:imum)?|max(?:imum)?|count)$"
+)
+_ZERO_CLOCK = re.compile(r"00?:00:00(?:\.0+)?")
 _RULE = re.compile(r"(?=.*[-=_*]{3})[-=_*+|:,;\s]*+")
 
 
@@ -60,7 +66,18 @@ class Row(NamedTuple):
         if Kind.NUMBER not in kinds and _RULE.fullmatch(text):
             return Row(line, [], [], text, False)
         comment = kinds[:1] == [Kind.TEXT] and bool(COMMENT.match(str(cells[0])))
-        return Row(line, cells, [Kind.TEXT] * len(cells) if comment else kinds, text, comment)
+        row = Row(line, cells, kinds, text, False)
+        is_label = comment and NUMBERED.fullmatch(str(cells[0])) and row.has_values
+        return row.as_comment() if comment and not is_label else row
+
+    def as_comment(self) -> "Row":
+        return self._replace(kinds=[Kind.TEXT] * len(self.cells), comment=True)
+
+    def uncommented(self, spaced: bool) -> "Row":
+        """The row that a comment would be without its mark."""
+        first = COMMENT.sub("", str(self.cells[0]), count=1)
+        cells = [first] * (bool(first) or not spaced) + self.cells[1:]
+        return self._replace(cells=cells, kinds=list(map(kind_of, cells)), comment=False)
 
     def kind(self, index: int) -> Kind:
         return self.kinds[index] if 0 <= index < len(self.kinds) else Kind.BLANK
@@ -75,6 +92,13 @@ class Row(NamedTuple):
     @property
     def has_values(self) -> bool:
         return Kind.NUMBER in self.kinds or Kind.STAMP in self.kinds
+
+    @property
+    def is_padding(self) -> bool:
+        """Whether it holds only a clock at zero, as the unused cycles of a plate reader do."""
+        if Kind.STAMP not in self.kinds or self.kinds.count(Kind.BLANK) < len(self.kinds) - 1:
+            return False
+        return bool(_ZERO_CLOCK.fullmatch(str(self.cells[self.width - 1])))
 
     @property
     def labelled(self) -> bool:

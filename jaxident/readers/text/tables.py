@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NoReturn
 
 import numpy as np
@@ -64,18 +64,19 @@ def _table(rows: RowStream, layout: Layout, header: Header, form: Form) -> Sourc
     body.read(mark or ("." if points else ""))
     converter = Converter(body.pieces, form, rows.separator, mark)
     lines = join([piece.lines for piece in body.pieces], np.int32)
+    columns = [_column(i, content, layout, header, converter) for i, content in enumerate(contents)]
+    for column in columns:
+        column.length = len(lines)
     beside = [_beside(row, layout) for row in layout.sample[:_BESIDE]]
     return Source(
         form="",
-        columns=[
-            _column(i, content, layout, header, converter) for i, content in enumerate(contents)
-        ],
+        columns=columns,
         place=f"from line {layout.sample[0].line}",
         lines=lines,
         headings=body.headings,
         pauses=body.pauses,
         skipped={"header": len(layout.above)} | dict(body.skipped),
-        find_step=partial(step_in_rows, [*layout.above, *beside], mark),
+        find_step=cache(partial(step_in_rows, [*layout.above, *beside], mark)),
         naming_problem=header.problem,
         notes=["decimal commas"] * (mark == ","),
         warnings=_header_warnings(layout, header) + _warnings(body),
@@ -124,8 +125,9 @@ def _column(
             column.load = partial(_refuse, f"the cells hold text, such as {example!r}. {fix}")
     elif len(units := _units_beside(layout, index)) > 1:
         column.load = partial(_refuse, f"the unit in the next column changes ({', '.join(units)}).")
-    elif index not in layout.core and _is_empty(converter, index, named=bool(name)):
-        column.content = "nothing"
+    elif index not in layout.core:
+        named = bool(name) or (bool(header.row) and index - 1 in layout.core)
+        column.content = "nothing" if _is_empty(converter, index, named=named) else content
     return column
 
 
@@ -146,7 +148,7 @@ def _units_beside(layout: Layout, index: int) -> list[str]:
 
 
 def _is_empty(converter: Converter, index: int, *, named: bool) -> bool:
-    """Without a name, a few cells at the top are metadata and no signal."""
+    """A few cells at the top, without a name and apart from the data, are metadata."""
     filled = rows = 0
     for piece in converter.pieces:
         cells = piece.columns[index]
@@ -174,6 +176,7 @@ def _header_warnings(layout: Layout, header: Header) -> list[str]:
     else:
         between = [row for row in layout.above[-1:] if layout.is_fragment(row)]
     for row in between:
+        row = row.uncommented(layout.spaced) if row.comment and layout.looks_like_data(row) else row
         numbers = [as_text(row.cell(i)) for i in layout.core if row.kind(i) in VALUES]
         if set(numbers) - {"1"} or not header.row:
             names = f"The names are from line {header.row.line}. " if header.row else ""
@@ -190,8 +193,8 @@ def _warnings(body: Body) -> list[str]:
         )
     if body.unread:
         warnings.append(
-            f"Took {counted(len(body.unread), 'line')} with numbers for a footer, from line "
-            f"{body.unread[0].line}: {body.unread[0].text[:60]!r}."
+            f"Left out {counted(len(body.unread), 'line')} of numbers as a comment or a footer, "
+            f"first line {body.unread[0].line}: {body.unread[0].text[:60]!r}."
         )
     if body.short:
         warnings.append(
