@@ -2,6 +2,7 @@
 
 import re
 import threading
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -94,7 +95,7 @@ def as_label(cell: Any) -> str:
     if not isinstance(cell, str):
         return "" if cell != cell else np.format_float_positional(cell, trim="-")
     number = re.fullmatch(r"-?[0-9]{1,15}(?:\.[0-9]+)?", cell := cell.strip())
-    return as_label(float(cell)) if number else cell
+    return as_label(float(cell)) if number else unicodedata.normalize("NFC", cell)
 
 
 class AmbiguousColumn(InputError):

@@ -93,6 +93,12 @@ def test_a_named_time_outranks_a_step_that_it_skips_or_that_has_no_unit(read, ab
     assert "--dt" in found.warnings[0]
 
 
+@pytest.mark.parametrize(("cell", "message"), [("", "coarser"), ("soon", "line 5 holds 'soon'")])
+def test_a_fault_in_the_finer_clock_is_named(read, cell, message):
+    content = table(when=stamps(1.4 * N), run_time=1.4 * N).replace(",4.2,", f",{cell},")
+    assert message in read(content).warnings[0]
+
+
 def test_clocks_are_compared_within_each_record(write):
     elapsed = np.repeat(1.4 * N, 2)
     columns = {"when": stamps(elapsed + np.tile([0, 5000], 30)), "run_s": elapsed}

@@ -45,6 +45,8 @@ WARNED = {
     "totals without a label": ("t,x\n" + rows() + "\n95,34\n", "line 23 for totals"),
     "a value without a time": ("t,x\n" + rows() + ",0.2\n", "no time, first at line 22"),
     "a total among labels": ("id,t,x\n" + rows("a,{t},{x}") + "Total,95,34\n", "'Total'"),
+    "a damaged first row": ("Minutes,x,y\n-1,about 6,6.1\n" + rows("{t},{x},{y}"), "Line 2"),
+    "a damaged first dose": ("ID,t,u,x\n1,about 0,9,.\n" + rows("1,{t},.,{x}"), "Line 2"),
     "a column without a name": ("t,x,\n" + rows("{t},{x},0.1"), "left out: 3"),
 }
 
@@ -72,6 +74,14 @@ def test_labels_may_look_like_comments_or_totals(write, labels, separator):
 def test_a_total_is_no_record(write, total, labels):
     content = "id,t,x\n" + "".join(rows(label + ",{t},{x}") for label in labels) + total + "\n"
     assert [each.label for each in ji.read_records(write(content), ["x"], by="id")] == list(labels)
+
+
+def test_a_label_that_is_spelled_in_two_ways(write):
+    content = "id,t,x\n" + rows("Kälte,{t},{x}")
+    (same,) = ji.read_records(write(content.replace("ä", "a\u0308", 1)), ["x"], by="id")
+    check(same)
+    first, _ = ji.read_records(write(content.replace("K", "k", 1)), ["x"], by="id")
+    assert "'kälte' and 'Kälte'" in first.warnings[0]
 
 
 @pytest.mark.parametrize("names", ["t,x,,", "t,x,x,x"])

@@ -16,7 +16,7 @@ from jaxident.readers.columns.timing import counts_from_first
 from jaxident.readers.options import option
 from jaxident.readers.source import Column, Lines, Run, Source, Values
 from jaxident.readers.text.rows import SUMMARY
-from jaxident.readers.units import split_run
+from jaxident.readers.units import fold, split_run
 from jaxident.text import counted
 
 _TAIL = 16  # rows that show the usual step above a row of totals
@@ -29,10 +29,10 @@ def split_runs(source: Source, columns: Mapping[str, Column], by: Column | None)
     runs = list(_cells(columns) if source.lines is None else _blocks(source, columns, source.lines))
     if by:
         runs = _groups(source, runs, by, columns)
-    labels = by or next((c for c in source.columns[:1] if c.content == "text"), None)
-    if not labels or (source.lines is None and not by):
+    labels = by or source.columns[0]
+    if not by and not _ends_in_a_total(source, labels):
         return runs
-    return [run for run in _without_totals(source, runs, labels, bool(by)) if len(run.lines)]
+    return [run for run in _without_totals(source, runs, labels) if len(run.lines)]
 
 
 def restart_clocks(source: Source, runs: Sequence[Run], time: Column) -> None:
@@ -173,6 +173,7 @@ def _groups(
             )
         else:
             source.skipped["without a record or a value"] = int(blank.sum())
+    _doubt_labels(source, by, labels, np.bincount(codes, minlength=len(labels)))
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     return [
         _rows(whole.values, lines, rows)._replace(label=label)
@@ -181,15 +182,37 @@ def _groups(
     ]
 
 
+def _doubt_labels(
+    source: Source, by: Column, labels: Sequence[str], rows: NDArray[np.intp]
+) -> None:
+    """A rare label that differs from a common one only in case or marks may be a slip."""
+    common: dict[str, int] = {}
+    for code in np.argsort(-rows, kind="stable"):
+        other = common.setdefault(fold(labels[code]).rstrip("."), code)
+        if 0 < 2 * rows[code] < rows[other]:
+            source.warnings.append(
+                f"{labels[code][:60]!r} and {labels[other][:60]!r} in {by} are separate records. "
+                "If they are one, spell them alike."
+            )
+            return
+
+
 def has_samples(run: Run) -> NDArray[np.bool_]:
     signals = [values for name, values in run.values.items() if name != "t"]
     return np.asarray(~np.isnan(signals).all(axis=0)) if signals else np.zeros(len(run.lines), bool)
 
 
-def _without_totals(source: Source, runs: list[Run], column: Column, by: bool) -> list[Run]:
+def _ends_in_a_total(source: Source, first: Column) -> bool:
+    """Whether the first column labels every row, unlike one of events, and the last as a total."""
+    if source.lines is None or first.content != "text" or not first.cells:
+        return False
+    return bool(SUMMARY.search(str(first.cells()[-1]))) and "" not in first.categories[1]
+
+
+def _without_totals(source: Source, runs: list[Run], column: Column) -> list[Run]:
     """A label such as Total names a record only if it has samples at several times."""
     codes, labels = column.categories
-    if ("" in labels and not by) or len(codes) < 2 * len(labels):  # events, or names of rows
+    if len(codes) < 2 * len(labels):  # records of one row each
         return runs
     for code in (code for code, label in enumerate(labels) if SUMMARY.search(label)):
         own = [codes[run.rows] == code for run in runs]

@@ -19,6 +19,7 @@ from jaxident.readers.columns.selection import is_named
 from jaxident.readers.options import option
 from jaxident.readers.source import AmbiguousColumn, Column, Source, StatedStep, Values
 from jaxident.readers.units import SECONDS, fold, split_run, split_unit, time_rank, time_unit
+from jaxident.text import counted
 
 _PLAIN, _WEAKEST = 2, 3  # ranks: names below the first mean time, and the last only hint at it
 _RISES_TO_A_FALL = 9
@@ -80,6 +81,9 @@ def find_clock(
         c for c in source.filled if c not in (*signals, *reserved) and _fits(source, c, signals)
     ]
     ranks = {c: -1 if c is source.time else rank for c in free if (rank := _rank(c)) is not None}
+    unread = [
+        c for c, rank in ranks.items() if rank < _WEAKEST and c.content != "stamps" and c.fault
+    ]
     moving = {c: rank for c, rank in ranks.items() if _is_candidate(c, rank, groups)}
     ranks = moving or {c: rank for c, rank in ranks.items() if rank < _PLAIN}
     try:
@@ -95,6 +99,8 @@ def find_clock(
         return _unnamed_clock(source, first if first in free else None, step, groups)
     best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
     clock = _own_clock(source, signals, best, [c for c in ranks if ranks[c] < _WEAKEST])
+    if clock.column and clock.column.content == "stamps" and unread:
+        clock.warnings.append(f"The stamps are used alone. {unread[0].fault}")
     clock = _against_columns(clock, sorted(ranks, key=ranks.__getitem__), groups)
     return _checked(_against_step(clock, step, groups) if step and step.sure else clock)
 
@@ -108,6 +114,12 @@ def _against_columns(clock: Clock, columns: list[Column], groups: agreement.Grou
     for other in others:
         unit = _unit(other if lead.content == "stamps" else lead)
         if found := agreement.with_stamps(lead, other, unit, groups):
+            lacking = np.isfinite(lead.values) & ~np.isfinite(other.values)
+            if found.finer is not None and lacking.any():
+                rows = counted(int(lacking.sum()), "row")
+                clock.warnings.append(
+                    f"There is no time in {other} on {rows}, so it is coarser there."
+                )
             return _refined(clock, found.finer, str(other), other)
     if others:
         raise _disagreement(lead, str(others[0]), option("time"))

@@ -48,7 +48,8 @@ class BlockParser:
     def _parse(self, block: bytes) -> Piece | None:
         if not self.decimal and b"." in block:
             return None
-        if self.contents[0] == "text" and _COMMENT.search(b"\n" + block):
+        marked = self.contents[0] == "text" and any(mark in block for mark in b"#%!/")
+        if marked and _COMMENT.search(b"\n" + block):
             return None
         if b"\0" in block or (frame := self._frame(block)) is None:
             return None

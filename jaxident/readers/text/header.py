@@ -49,8 +49,9 @@ def find_header(layout: Layout, separator: str, line: int | None) -> Header:
         )
     if not found:
         return Header(problem=_mismatch(rows, layout))
-    # A comment is the header only if nothing else is.
-    found = found if line else [entry for entry in found if not entry[0].comment] or found
+    if not line:  # a comment, or a damaged first row of data, is the header only if nothing else is
+        found = [entry for entry in found if not entry[0].comment] or found
+        found = [entry for entry in found if not _begins_with_a_number(entry[1], layout)] or found
     named = [entry for entry in found if not _are_units(entry[1], layout)]
     named.sort(key=lambda entry: not any(time_rank(label) in (0, 1) for label in entry[1]))
     row, names = found[-1] if line else (named or found)[0]
@@ -129,12 +130,17 @@ def _are_labels(labels: Sequence[str], layout: Layout, nearest: bool) -> bool:
     return len(set(numbers)) == len(numbers) and (len(numbers) > 1 or numbers[0] in list("1234"))
 
 
+def _begins_with_a_number(labels: Sequence[str], layout: Layout) -> bool:
+    first, *rest = _core(labels, layout)
+    return any(map(str.isdigit, first)) and Kind.NUMBER in map(kind_of, (first, *rest))
+
+
 def _are_units(labels: Sequence[str], layout: Layout) -> bool:
     core = [label for label in _core(labels, layout) if label and label != "-"]
     known = [is_unit(label) or not split_unit(label)[0] for label in core]
     spelled = any(is_unit(label) and len(label) > 3 for label in core[1:])
-    if any(map(names_time, core)):
-        return False
+    if not core or any(map(names_time, core)):
+        return not core
     return 2 * sum(known) + spelled > len(core) or any(time_unit(label) for label in core[:1])
 
 

@@ -177,8 +177,11 @@ def _header_warnings(layout: Layout, header: Header) -> list[str]:
         between = [row for row in layout.above[-1:] if layout.is_fragment(row)]
     for row in between:
         row = row.uncommented(layout.spaced) if row.comment and layout.looks_like_data(row) else row
-        numbers = [as_text(row.cell(i)) for i in layout.core if row.kind(i) in VALUES]
-        if set(numbers) - {"1"} or not header.row:
+        numbers = [
+            as_text(c) for c, kind in zip(row.cells, row.kinds, strict=True) if kind in VALUES
+        ]
+        in_core = any(row.kind(index) in VALUES for index in layout.core)
+        if (in_core and set(numbers) - {"1"}) or not header.row:
             names = f"The names are from line {header.row.line}. " if header.row else ""
             return [f"{names}Line {row.line} is not plain data and was skipped: {row.text[:60]!r}."]
     return [header.problem] if header.problem else []
