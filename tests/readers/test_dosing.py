@@ -60,6 +60,19 @@ def test_additional_doses_follow_the_unit_of_time(read):
         read(content.replace("1,12", "1e12,1e-9"), DOSED)
 
 
+def test_a_table_that_is_not_split_keeps_its_subjects_apart(read):
+    body = "1,0,100,0,70,1,9,2 1,3,0,5,70,0,0,0 2,0,50,0,80,1,9,2 2,5,0,4,80,0,0,0"
+    table = read(lines(f"ID,TIME,AMT,CONC,WT,EVID,ADDL,II {body}"), None)
+    check(table, ID=[1, 1, 1, 2, 2, 2, 2], t=[0, 2, 3, 0, 2, 4, 5], WT=[70] * 3 + [80] * 4)
+    check(table, AMT=[100, 100, 0, 50, 50, 50, 0], CONC=[NAN, NAN, 5, NAN, NAN, NAN, 4])
+
+
+def test_a_dose_on_every_row_of_a_subject_is_no_event(read):
+    content = lines("ID,t,Dose,DV,arm 1,0,0,0,a 1,1,0,1,a 2,0,10,0,a 2,1,10,5,b 2,2,10,4,a")
+    check(table := read(content, {"c": "DV"}, where={"arm": "a", "ID": 2}), c=[0, 4])
+    assert not table.warnings
+
+
 def with_column(name, cells):
     rows = ("0,100,.", "1,0,5", "2,0,3", "3,100,.", "4,0,6", "5,0,4")
     body = " ".join(f"{row},{cell}" for row, cell in zip(rows, cells.split(), strict=True))

@@ -14,9 +14,10 @@ from jaxident.text import counted
 
 _TELLING = ("DV", "MDV", "EVID", "DVID", "YTYPE", "ADDL")
 _AMOUNTS = ("AMT", "AMOUNT", "DOSE")
-# These have other meanings, unless a table has a telling name or a column of few doses.
+# These have other meanings, unless a table has a telling name or a column that looks like doses.
 _RESERVED = (*_TELLING, *_AMOUNTS, "II", "CMT", "RATE", "TINF", "DUR", "SS")
 _SUBJECTS = ("ID", "SUBJECT", "SUBJ", "SUBJID", "USUBJID", "PATIENT")
+_SLACK = 1e-9  # of an interval, so that a dose at 3 * 0.1 meets a row at 0.3
 _INFUSION = "marks an infusion, which would be taken for a sudden dose"
 _UNHANDLED = {
     "RATE": _INFUSION,
@@ -50,21 +51,27 @@ class Dosing:
             if (column := names.get(name)) and column.shape in shapes
             if column.content != "nothing" and not column.parts
         }
-        self.subject = next((named[name] for name in _SUBJECTS if name in named), None)
-        self._amount = next((name for name in _AMOUNTS if name in named), "")
-        if self._amount and named[self._amount].fault:
-            self._amount = ""
-        sparse = self._amount and np.mean(self._numbers(named[self._amount].values) != 0) <= 0.5
-        reserved = _RESERVED if sparse or named.keys() & _TELLING else ()
+        self._subject = next((named[name] for name in _SUBJECTS if name in named), None)
+        self._amount = next((n for n in _AMOUNTS if n in named and not named[n].fault), "")
+        dosed = self._amount and _looks_like_doses(self._numbers(named[self._amount].values))
+        reserved = _RESERVED if dosed or named.keys() & _TELLING else ()
         self._columns = {name: named[name] for name in reserved if name in named}
         self.amounts = self._from(self._amount)
 
+    def subjects(self, run: Run) -> NDArray[np.intp]:
+        """A number for each row's subject, since a table that is not split holds several."""
+        if self._subject is None:
+            return np.zeros(len(run.lines), np.intp)
+        return np.unique(self._subject.categories[0][run.rows], return_inverse=True)[1]
+
     def gives_dose(self, run: Run) -> NDArray[np.bool_]:
-        """An amount that every row repeats is a property of the subject, and no dose."""
-        amounts = self._flags(self._amount, run) != 0
+        """An amount on all of a subject's rows is a property of the subject, and no dose."""
         if "EVID" in self._columns:
             return np.isin(self._flags("EVID", run), (1, 4))
-        return amounts & (not amounts.all())
+        if not (given := self._flags(self._amount, run) != 0).any():
+            return given
+        subjects = self.subjects(run)
+        return given & np.isin(subjects, subjects[~given])
 
     def unmeasured(self, runs: Sequence[Run], extra: Sequence[NDArray[np.bool_]]) -> None:
         """Blank the samples on rows that MDV or EVID marks, and on each run's `extra` rows."""
@@ -114,29 +121,17 @@ class Dosing:
                 f"{self._source.row_noun} {run.lines[bad][0]}. Give a whole number of further "
                 "doses in ADDL, and the time between them in II."
             )
-        doses = np.flatnonzero((further > 0) & np.isfinite(times) & np.isfinite(apart))
-        room = (np.fmax.reduce(times) - times[doses]) / apart[doses]
-        counts = np.minimum(further[doses], np.floor(room + 1e-9))
-        if not counts.sum() <= MAX_DOSES:
-            raise InputError(f"ADDL adds more than the limit of {MAX_DOSES:,} doses. Check II.")
-        copies = np.repeat(doses, counts.astype(int))
-        later = times[copies] + apart[copies] * (
-            1 + np.arange(len(copies)) - np.searchsorted(copies, copies)
-        )
-        known = np.sort(times)  # 3 * 0.1 is meant to meet a row at 0.3
-        near = known[
-            np.minimum(np.searchsorted(known, later - 1e-9 * apart[copies]), len(known) - 1)
-        ]
-        later = np.where(np.abs(near - later) <= 1e-9 * apart[copies], near, later)
+        subjects = self.subjects(run)
+        copies, later = _further_doses(times, further, apart, subjects)
         longer = run.take(np.r_[np.arange(len(times)), copies])
         longer.values["t"][len(times) :] = later
         for name in {*self._varying([run]), *self._from("DV")}:
             longer.values[name][len(times) :] = np.nan
         for name in self._from("ADDL"):
             longer.values[name][len(times) :] = 0
-        if (np.diff(times) < 0).any():
-            return longer
-        return longer.take(np.argsort(longer.values["t"], kind="stable"))
+        if not self._subject and (np.diff(times) < 0).any():
+            return longer  # sorting would hide where the time starts again
+        return longer.take(np.lexsort((longer.values["t"], np.r_[subjects, subjects[copies]])))
 
     def _flags(self, name: str, run: Run) -> Values:
         """An empty cell or an absent column means 0."""
@@ -155,11 +150,14 @@ class Dosing:
         """The signals that are no dose, no reserved column and no constant of each subject."""
         others = [name for name in self._columns if name not in ("DV", *_AMOUNTS)]
         fixed = {name for reserved in (self._amount, *others) for name in self._from(reserved)}
-        return [
-            name
-            for name in self._signals
-            if name not in fixed and any(len(np.unique(run.values[name])) > 1 for run in runs)
-        ]
+        varying = set()
+        for run in runs:
+            subjects = self.subjects(run)
+            firsts = np.unique(subjects, return_index=True)[1][subjects]
+            for name in self._signals.keys() - fixed - varying:
+                values = run.values[name]
+                varying |= set() if np.array_equal(values, values[firsts], True) else {name}
+        return [name for name in self._signals if name in varying]
 
     def _find_observed(self, runs: Sequence[Run]) -> list[str]:
         """DV, or else the signals that vary. One that only doses fill is their amount."""
@@ -230,3 +228,29 @@ class Dosing:
             raise InputError(text)
         if not any(other.split()[:2] == text.split()[:2] for other in self._source.warnings):
             self._source.warnings.append(text)  # once for each column
+
+
+def _looks_like_doses(amounts: Values) -> bool:
+    """Doses leave rows empty, and are few or of few sizes. A measured amount is neither."""
+    given = amounts[amounts != 0]
+    few = 2 * len(given) <= len(amounts) or 2 * len(np.unique(given)) <= len(given)
+    return few and len(given) < len(amounts)
+
+
+def _further_doses(
+    times: Values, further: Values, apart: Values, subjects: NDArray[np.intp]
+) -> tuple[NDArray[np.intp], Values]:
+    """The row that each repeats, and its time, up to its subject's last row."""
+    ends = np.full(subjects.max() + 1, -np.inf)
+    np.fmax.at(ends, subjects, times)
+    doses = np.flatnonzero((further > 0) & np.isfinite(times) & np.isfinite(apart))
+    room = (ends[subjects[doses]] - times[doses]) / apart[doses]
+    counts = np.minimum(further[doses], np.floor(room + _SLACK))
+    if not counts.sum() <= MAX_DOSES:
+        raise InputError(f"ADDL adds more than the limit of {MAX_DOSES:,} doses. Check II.")
+    copies = np.repeat(doses, counts.astype(int))
+    numbers = 1 + np.arange(len(copies)) - np.searchsorted(copies, copies)
+    later, slack = times[copies] + numbers * apart[copies], _SLACK * apart[copies]
+    known = np.sort(times)
+    near = known[np.minimum(np.searchsorted(known, later - slack), len(known) - 1)]
+    return copies, np.where(np.abs(near - later) <= slack, near, later)

@@ -94,10 +94,8 @@ def _keep_where(
     meets = np.logical_and.reduce(list(request.where.values()))
     kept, only_doses, before = [], [], sum(len(run.lines) for run in runs)
     for run in (run for run in runs if meets[run.rows].any()):
-        own, doses = meets[run.rows], dosing.gives_dose(run)
-        if dosing.subject:
-            subjects = dosing.subject.categories[0][run.rows]
-            doses &= np.isin(subjects, subjects[own])
+        own, subjects = meets[run.rows], dosing.subjects(run)
+        doses = dosing.gives_dose(run) & np.isin(subjects, subjects[own])
         rows = own | doses
         kept.append(run.take(rows))
         only_doses.append(~own[rows])
