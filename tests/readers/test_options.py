@@ -24,6 +24,15 @@ def test_a_fault_in_an_unused_column_stops_nothing(read):
     assert "line 3 holds 'oops'" in read(content, None).warnings[0]
 
 
+def test_labels_alone_are_no_record(read):
+    for content, message in (
+        ("id,x\n1,2\n1,oops\n1,3\n1,4\n", "'oops'"),
+        ("1\n1\n2\n", "no signal"),
+    ):
+        with pytest.raises(ji.InputError, match=message):
+            read(content, None, by=1)
+
+
 def test_a_mistyped_column_lists_the_others(read):
     with pytest.raises(ji.InputError, match=r"mean 'CH2'\?.* 1 'Time \(s\)', 2 'Angle \(rad\)', 3"):
         read(CONTENT, {"x": "CH3"})

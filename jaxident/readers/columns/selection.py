@@ -126,8 +126,8 @@ def replicates(
     for name, columns in found.items():
         if left := [column for column in columns if column not in alike.get(name, ())]:
             source.warnings.append(
-                f"{name} is from {signals[name]} alone. Columns after it have no name of their "
-                f"own, and were left out: {listed(left)}. Choose by number with {option('column')}."
+                f"Columns after that of {name} have no name of their own, and were left out: "
+                f"{listed(left)}. Choose one by its number with {option('column')}."
             )
     return alike
 
@@ -146,10 +146,12 @@ def every_signal(source: Source, time: Column | None, by: Column | None) -> dict
     if other := [column for column in source.filled if column.shape != common]:
         source.notes.append(f"left out, being of another length: {listed(other)}")
     alike = [column for column in source.filled if column.shape == common]
-    if all(column.fault for column in alike):
-        raise InputError(alike[-1].fault)
-    # Labels need not be numbers.
-    faults = [column.fault for column in alike if column.fault and column is not by]
+    others = [column for column in alike if column is not by]
+    if not others:
+        raise InputError(f"It has only {by}, and no signal. Leave out {option('by')}.")
+    if all(column.fault for column in others):
+        raise InputError(others[-1].fault)
+    faults = [column.fault for column in others if column.fault]  # labels need not be numbers
     source.warnings += [f"{fault} The column was left out." for fault in faults]
     kept = [c for c in alike if not c.fault and not (time and c.number == time.number)]
     bare = Counter(["t", *(_bare(column) for column in kept)])
