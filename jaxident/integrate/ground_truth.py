@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jaxident.errors import InputError
+from jaxident.integrate.events import Timeline
 from jaxident.language.calculus import depends_on
 from jaxident.language.expression import TIME, evaluate_all
 from jaxident.language.smoothing import smoothed
@@ -51,16 +52,17 @@ def simulate(
     `times`. At their own time, initial conditions replace their entries of `start`.
 
     `inputs` maps a time to the input values; `interpolate` makes one from samples. A delayed input
-    keeps its first value before the start, or before its first sample. No pulse that shows at one
-    of `times` is stepped over.
+    keeps its first value before the start, or before its first sample. No pulse is stepped over
+    that a condition of time in the text makes, or that shows at one of `times`.
 
     `stiff` swaps the explicit Tsitouras 5(4) solver for the implicit Kvaerno 5(4). `tolerance` is
     relative and defaults to 1e-11 in float64. After `max_steps` the status is `DIVERGED`. Use
     `forward_mode` under `jacfwd`, and leave it off under `grad`. Derivatives miss the shift of a
-    jump's time, unless it is that of an interpolated input.
+    jump in the rates that a state sets, or a plain comparison such as `t < T`.
     """
     import diffrax  # slow to import, and many runs never solve
 
+    from jaxident.integrate.piecewise import through_events
     from jaxident.integrate.step_control import ResolvingController
 
     times = jnp.asarray(times, jnp.result_type(jnp.asarray(times), 0.0))
@@ -76,9 +78,9 @@ def simulate(
         return read_signals(model, params, inputs, t, first)
 
     # Solving in time since the start keeps short steps exact at epoch-second times.
-    def field(elapsed: Any, state: Array, params: Array) -> Array:
-        t = origin + elapsed
-        return _stacked(_rates(model, params, state, signals(params, t), t), times.dtype)
+    def field(elapsed: Any, state: Array, args: tuple[Array, Any]) -> Array:
+        t, (params, sides) = origin + elapsed, args
+        return _stacked(_rates(model, sides, params, state, signals(params, t), t), times.dtype)
 
     if model.given_states:
         given = model.initial_state(params, start, signals(params, origin), origin)
@@ -88,7 +90,9 @@ def simulate(
     # size, so that signals in very small units are solved as well as any.
     size = jax.lax.stop_gradient(jnp.abs(start[jnp.array(model.output_indices)]).max())
     floor = tolerance * 1e-3 * jnp.where(size > 0, jnp.minimum(size, 1), 1e-6)
-    probes = _probes(times - origin) if _is_forced(model) else None
+    opening = params, start, signals(params, origin), origin
+    edges = [edge - origin for edge in model.jumps.times(*opening)]
+    probes = _probes(times - origin, edges) if _is_forced(model) else None
     controller: Any = diffrax.PIDController(rtol=tolerance, atol=floor)
     controller = cast(Any, ResolvingController)(controller, field, probes)
     if sampled is not None:
@@ -98,26 +102,36 @@ def simulate(
         jumps = [sampled - origin + delay for delay in delays.values() or [0]]
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.concatenate(jumps))
         max_steps += 20 * len(jumps) * len(sampled)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        diffrax.Kvaerno5() if stiff else diffrax.Tsit5(),
-        jnp.zeros_like(origin),
-        times[-1] - origin,
-        None,
-        start,
-        params,
-        saveat=diffrax.SaveAt(ts=times - origin),
-        stepsize_controller=controller,
-        adjoint=diffrax.ForwardMode() if forward_mode else diffrax.RecursiveCheckpointAdjoint(),
-        max_steps=max_steps,
-        throw=False,
-    )
-    states = jnp.asarray(solution.ys)
+
+    def solve(begin: Array, state: Array, elapsed: Array, args: tuple[Array, Any]) -> Array:
+        """Infinite at the times that it does not reach."""
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            diffrax.Kvaerno5() if stiff else diffrax.Tsit5(),
+            begin,
+            elapsed[-1],
+            None,
+            state,
+            args,
+            saveat=diffrax.SaveAt(ts=elapsed),
+            stepsize_controller=controller,
+            adjoint=diffrax.ForwardMode() if forward_mode else diffrax.RecursiveCheckpointAdjoint(),
+            max_steps=max_steps,
+            throw=False,
+        )
+        found = jnp.asarray(solution.ys)
+        return found.at[-1].add(jnp.where(solution.result == diffrax.RESULTS.successful, 0, np.inf))
+
+    if model.has_events:
+        timeline = Timeline(model, opening)
+        states = through_events(timeline, field, solve, times, forward_mode=forward_mode)
+    else:
+        states = solve(jnp.zeros_like(origin), start, times - origin, (params, ()))
     reached = jnp.isfinite(states).all(axis=1, keepdims=True)
     read = jax.vmap(partial(signals, params))(times)
     outputs = jax.vmap(model.observe, (None, 0, 0, 0))(params, states, read, times)
     status = first_failure(
-        ((solution.result != diffrax.RESULTS.successful) | ~reached.all(), Status.DIVERGED),
+        (~reached.all(), Status.DIVERGED),
         (~jnp.isfinite(outputs).all(), Status.NON_FINITE),
     )
     states, outputs = (jnp.where(reached, part, jnp.nan) for part in (states, outputs))
@@ -135,13 +149,13 @@ def read_signals(
     return held.astype(t.dtype)
 
 
-def _rates(model: Model, params: Array, state: Array, signals: Array, t: Array) -> list[Any]:
+def _rates(model: Model, sides: Any, params: Array, state: Array, signals: Array, t: Array) -> list:
     """With exact jumps, but with the lane solver's roots, so that a tank can run dry."""
     if (equations := model.equations) is None:
         return model.rates(params, state, signals, t)
+    if equations.terms is None or model.has_events:
+        return model.jumps.sharp_rates(sides, params, state, signals, t)
     values = equations.bind(params, state, signals, t)
-    if equations.terms is None:
-        return evaluate_all(smoothed(equations.rates, ())[0], values)
     # Term by term. Chaos magnifies any other rounding, and stored studies resume on this truth.
     rows, columns, nodes = zip(*equations.terms, strict=True)
     terms = zip(rows, columns, evaluate_all(smoothed(nodes, ())[0], values), strict=True)
@@ -159,13 +173,16 @@ def _is_forced(model: Model) -> bool:
     return any(depends_on(side, (TIME,)) for side in model.equations.sides)
 
 
-def _probes(elapsed: Float[Array, " samples"]) -> Array:
-    elapsed = jnp.abs(jax.lax.stop_gradient(elapsed))
-    if len(elapsed) > 4 * _PROBES:
-        return elapsed
-    even = elapsed[-1] * np.linspace(0, 1, _PROBES + 1, dtype=elapsed.dtype)
+def _probes(elapsed: Float[Array, " samples"], edges: list[Array]) -> Array:
+    """The samples, even times, and one time between each of the `edges` and the next."""
+    parts = [elapsed := jnp.abs(jax.lax.stop_gradient(elapsed))]
+    if len(elapsed) <= 4 * _PROBES:
+        parts.append(elapsed[-1] * np.linspace(0, 1, _PROBES + 1, dtype=elapsed.dtype))
+    if len(edges) > 1:
+        ordered = jnp.sort(jax.lax.stop_gradient(_stacked(edges, elapsed.dtype)))
+        parts.append(jnp.abs(ordered[1:] + ordered[:-1]) / 2)
     # The compiler would take seconds to sort constant times itself.
-    return jnp.sort(jax.lax.optimization_barrier(jnp.concatenate([elapsed, even])))
+    return jnp.sort(jax.lax.optimization_barrier(jnp.concatenate(parts))) if parts[1:] else elapsed
 
 
 def _check_shapes(model: Model, params: Array, start: Array, inputs: object) -> None:

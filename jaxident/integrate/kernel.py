@@ -2,7 +2,7 @@
 
 Each lane has its own parameters, start, times and step size, so lanes serve as the segments of a
 record, the starts of a search or the trials of a study. Steps end at every requested time, every
-sample of an input and every switch in time that the text shows, so no such pulse is stepped over.
+sample of an input and every edge of a condition of time, so no such pulse is stepped over.
 
 diffrax does this job for ground truth. For 32 lanes of the paper's system with their sensitivities
 at 128 times, it compiled in 1.4 s against 0.5 s here. It ran five times more slowly over the whole
@@ -18,9 +18,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxident.integrate import forcing
+from jaxident.integrate.events import Agenda, Timeline
 from jaxident.integrate.steppers import Bundle, cash_karp, rosenbrock
 from jaxident.language.expression import names
 from jaxident.model import Model
+from jaxident.model.jumps import MAX_EVENTS
 
 # A state's error is relative to its size, but near zero to this share of its peak.
 _PEAK_SHARE = 0.01
@@ -30,6 +32,10 @@ _SHORTEST, _SHORTEST_WHEN_EXHAUSTED = 1e-10, 0.25
 _SAFETY, _MOST_CHANGE = 0.8, 5.0
 # Stages keep this many roundings from the ends of a step, where a switch in time may sit.
 _INSIDE = 1e4
+# Steps after an event that the budget does not count, since it is set by the number of samples.
+_FREE_STEPS = 8
+# Where a parameter sets a period, edges do count. Out of steps, an interval may have this many.
+_EVENTS_WHEN_EXHAUSTED = 64
 
 
 class Lanes(NamedTuple):
@@ -65,11 +71,20 @@ class Knots(NamedTuple):
     values: Float[Any, "knots states_and_switches lanes"]
 
 
+class _Events(NamedTuple):
+    agenda: Agenda
+    passed: Int[Array, " lanes"]  # in this interval
+    free_steps: Int[Array, " lanes"]
+
+
 class _Interval(NamedTuple):
     position: Position
+    events: _Events | None
     place: Int[Array, "signals lanes"]
     elapsed: Float[Array, " lanes"]
-    drift: Float[Array, "unknowns lanes"]  # of `elapsed`, when a step has ended at a delayed sample
+    drift: Float[
+        Array, "unknowns lanes"
+    ]  # of `elapsed`, when a step has ended at a time that moves
     running: Bool[Array, " lanes"]
 
 
@@ -83,6 +98,7 @@ def advance(
         np.eye(unknowns, dtype=dtype)[:, states:, None], (unknowns, *lanes.params.shape)
     )
     shifts = any(signal.moves and any(names(signal.delay)) for signal in model.signals)
+    drifts = shifts or (model.has_events and bool(model.jumps.timing & {*model.parameters}))
     moves = np.array([signal.moves for signal in model.signals], bool)[:, None]
 
     def each_lane(function: Callable[..., list[Any]], *arguments: Any) -> Array:
@@ -112,8 +128,12 @@ def advance(
 
     delays = carrier(lanes.params, seeds)(lambda p, _: each_lane(model.delays, p), position.bundle)
 
-    def attempt(begin: Array, length: Array, at: _Interval) -> _Interval:
-        (bundle, peak, excess, step, step_budget), place, elapsed, drift, running = at
+    def sides(events: _Events | None) -> Any:
+        return () if events is None else events.agenda.sides
+
+    def attempt(begin: Array, end: Array, at: _Interval) -> _Interval:
+        (bundle, peak, excess, step, step_budget), events, place, elapsed, drift, running = at
+        length = end - begin
         target, last, target_drift = length, jnp.ones_like(running), 0
         breaks = jnp.where(moves, (pieces[place, 1] - begin[None]) + delays[0], jnp.inf)
         if model.signals:
@@ -134,7 +154,21 @@ def advance(
             ahead = jax.lax.stop_gradient(ahead)
             stops = ahead < size - least * length
             size, arrives, cut = jnp.where(stops, ahead, size), arrives & ~stops, arrives | stops
-        size_drift = jnp.where(arrives[None], target_drift - drift, 0)
+        event = None
+        if events is not None:
+            stop = jnp.where(arrives & last, end, jnp.minimum(begin + (elapsed + size), end))
+            stop = jnp.where(
+                running, jnp.maximum(stop, events.agenda.reached), events.agenda.reached
+            )
+            event = timeline.first(events.agenda, stop)
+            size = jnp.where(event.happens, jnp.clip((event.time - begin) - elapsed, 0, size), size)
+            arrives, cut = arrives & ~event.happens, cut | event.happens
+        # A step that is cut short ends at a time of its own, with that time's drift.
+        target_drift = jnp.where(arrives[None], target_drift, 0)
+        if events is not None and drifts:
+            carry = carrier(lanes.params, seeds)
+            target_drift += carry(lambda p, _: timeline.shift(p, events.agenda, event), bundle)[1:]
+        size_drift = jnp.where(cut[None], target_drift - drift, 0)
 
         def increment(moving: tuple[Array, ...], fraction: Array, state: Array) -> Array:
             params, since, h = (*moving, elapsed, size)[:3]
@@ -142,9 +176,9 @@ def advance(
             here = point(
                 params, state, place, begin, since + (margin + (1 - 2 * margin) * fraction) * h
             )
-            return h[None] * each_lane(model.rounded_rates, lanes.widths, *here)
+            return h[None] * each_lane(model.rounded_rates, lanes.widths, sides(events), *here)
 
-        moving = 3 if shifts else 1
+        moving = 3 if drifts else 1
         carry = carrier((lanes.params, elapsed, size)[:moving], (seeds, drift, size_drift)[:moving])
         moved, error = (rosenbrock if stiff else cash_karp)(increment, carry, bundle)
 
@@ -156,51 +190,61 @@ def advance(
         change = jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
         # A step that was cut short says nothing against a longer one.
         step = jnp.where(cut & (change >= 1), jnp.maximum(step, size * change), size * change)
-        arrived = taken & arrives
+        arrived, lost = taken & arrives, taken & ~jnp.isfinite(ratio)
+        charged = running & ~arrived
+        if events is not None and event is not None:
+            happened, paced = taken & event.happens, model.jumps.paced
+            charged &= paced | ~(happened | (events.free_steps > 0))
+            most = jnp.where(paced & (step_budget <= 0), _EVENTS_WHEN_EXHAUSTED, MAX_EVENTS)
+            lost |= taken & (jnp.isnan(event.time) | (events.passed > most))
+            moved = jnp.where(lost[None, None], jnp.nan, moved)
+            events = _Events(
+                timeline.after(events.agenda, event, taken),
+                events.passed + happened,
+                jnp.where(happened, _FREE_STEPS, events.free_steps - running),
+            )
         position = Position(
             jnp.where(taken[None, None], moved, bundle),
             jnp.where(taken[None], jnp.maximum(peak, reach), peak),
             jnp.where((taken & (ratio > 1))[None], jnp.maximum(excess, error), excess),
             jnp.where(running, step, at.position.step),
-            step_budget - (running & ~arrived),
+            step_budget - charged,
         )
         if model.signals:
             place = place + (arrived[None] & (breaks <= target[None]))
-        if shifts:
+        if drifts:
             drift = jnp.where(taken[None], drift + size_drift, drift)
         elapsed = jnp.where(arrived, target, jnp.where(taken, elapsed + size, elapsed))
-        lost = taken & ~jnp.isfinite(ratio)
-        return _Interval(position, place, elapsed, drift, running & ~(arrived & last) & ~lost)
+        running &= ~(arrived & last) & ~lost
+        return _Interval(position, events, place, elapsed, drift, running)
 
-    def cross(
-        index: Array, carried: tuple[Position, Array, Knots]
-    ) -> tuple[Position, Array, Knots]:
-        position, place, knots = carried
+    def cross(index: Array, carried: tuple[Any, ...]) -> tuple[Any, ...]:
+        position, events, place, knots = carried
         begin, end = lanes.times[index], lanes.times[index + 1]
         total = position.bundle[0].sum(0) + lanes.params.sum(0) + delays[0].sum(0)
         running = (end > begin) & jnp.isfinite(total)
         drift = jnp.zeros((unknowns, *width), dtype)
-        position, place, *_ = jax.lax.while_loop(
+        events = events and events._replace(passed=0 * events.passed)
+        position, events, place, *_ = jax.lax.while_loop(
             lambda at: at.running.any(),
-            lambda at: attempt(begin, end - begin, at),
-            _Interval(position, place, jnp.zeros_like(begin), drift, running),
+            lambda at: attempt(begin, end, at),
+            _Interval(position, events, place, jnp.zeros_like(begin), drift, running),
         )
         bundle = position.bundle
         outputs = at_knot(lambda *at: model.observations(model.outputs, *at), bundle, place, end)
-        switches = each_lane(
-            model.jumps.switches, lanes.widths, *point(lanes.params, bundle[0], place, end, 0)
-        )
+        here = point(lanes.params, bundle[0], place, end, 0)
+        switches = each_lane(model.jumps.switches, lanes.widths, sides(events), *here)
         found = Knots(outputs, jnp.concatenate([bundle[0], switches]))
         put = jax.lax.dynamic_update_index_in_dim
-        return position, place, jax.tree.map(lambda a, b: put(a, b, index, 0), knots, found)
+        return position, events, place, jax.tree.map(lambda a, b: put(a, b, index, 0), knots, found)
 
     place = jnp.zeros((0, *width), jnp.int32)
     if model.signals:
         place = forcing.locate(model, pieces, lanes.span, delays[0], lanes.times[0])
-    switch_times = np.zeros((0, *width))
-    if model.equations is not None:
-        first = point(lanes.params, position.bundle[0], place, lanes.times[0], 0)
-        switch_times = each_lane(model.jumps.times, *first)
+    first = point(lanes.params, position.bundle[0], place, lanes.times[0], 0)
+    switch_times = each_lane(model.jumps.times, *first) if model.jumps.timed else ()
+    timeline, none = Timeline(model, first), np.zeros(width, np.int32)
+    events = _Events(timeline.opening(), none, none) if model.has_events else None
     if model.given_states:
         given = at_knot(model.initial_state, position.bundle, place, lanes.times[0])
         position = position._replace(
@@ -211,5 +255,5 @@ def advance(
         jnp.zeros((intervals, 1 + unknowns, len(model.outputs), *width), dtype),
         jnp.zeros((intervals, states + len(lanes.widths), *width), dtype),
     )
-    position, _, knots = jax.lax.fori_loop(0, count, cross, (position, place, knots))
+    position, *_, knots = jax.lax.fori_loop(0, count, cross, (position, events, place, knots))
     return position, knots

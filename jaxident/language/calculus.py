@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from functools import cache
 
 from jaxident.language.expression import (
+    ENTRY,
     FUNCTIONS,
     ONE,
     ZERO,
@@ -108,6 +109,8 @@ def derivative(node: Expression, name: Name) -> Expression:
         case Call("max" | "min" as function, (a, b)):
             first, second = (">=", "<") if function == "max" else ("<=", ">")
             return total(product((Call(c, (a, b)), slope(p))) for c, p in ((first, a), (second, b)))
+        case Call(function, (index, *choices)) if function == ENTRY:
+            return Call(ENTRY, (index, *map(slope, choices)))
         case Call(function, (argument,)) if FUNCTIONS[function] in _SLOPES:
             outer = substitute(parse_expression(_SLOPES[FUNCTIONS[function]]), {_X: argument})
             return product((outer, slope(argument)))

@@ -21,6 +21,8 @@ BINARY = ("atan2", "max", "min")
 COMPARISONS = {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"}
 # A power that is 0, with no slope, where its base is not positive and it would be undefined.
 CLIPPED_POWER = "clipped power"
+# Of the arguments after the first, the one that the first numbers from 0.
+ENTRY = "entry"
 
 
 @dataclass(frozen=True)
@@ -163,13 +165,14 @@ def evaluate_all(nodes: Iterable[Expression], values: Mapping[Name, Any]) -> lis
         if isinstance(node, Name):
             return values[node]
         if id(node) not in known:
-            known[id(node)] = _apply(xp, node, [value(child) for child in children(node)])
+            known[id(node)] = apply(xp, node, [value(child) for child in children(node)])
         return known[id(node)]
 
     return [value(node) for node in nodes]
 
 
-def _apply(xp: Any, node: Expression, parts: list[Any]) -> Any:
+def apply(xp: Any, node: Expression, parts: list[Any]) -> Any:
+    """The operation of `node` on `parts`, the values of its children."""
     match node:
         case Sum():
             return reduce(add, parts)
@@ -189,9 +192,21 @@ def _apply(xp: Any, node: Expression, parts: list[Any]) -> Any:
             return getattr(xp, COMPARISONS[function])(*parts) * one
         case Call(function) if function == CLIPPED_POWER:
             return _clipped_power(xp, *parts)
+        case Call(function) if function == ENTRY:
+            return _entry(xp, parts[0], parts[1:])
         case Call(function):
             return getattr(xp, FUNCTIONS[function])(*parts)
     raise TypeError(f"{node} has no value")
+
+
+def _entry(xp: Any, index: Any, choices: list[Any]) -> Any:
+    dtype = xp.result_type(index, *choices)
+    if len(choices) > 2 and all(isinstance(each, float) for each in choices):
+        return xp.asarray(choices, dtype)[xp.asarray(index).astype(np.int32)]
+    found = xp.asarray(choices[0], dtype)
+    for number, choice in enumerate(choices[1:], 1):
+        found = xp.where(index == number, choice, found)
+    return found
 
 
 def _clipped_power(xp: Any, base: Any, exponent: Any) -> Any:

@@ -7,13 +7,11 @@ at zero and no value beyond, where a step can land as a tank runs dry, so it is 
 
 from collections.abc import Collection, Iterable
 
-from jaxident.language.calculus import depends_on, negative, product, split, total
+from jaxident.language.calculus import depends_on, negative, total
 from jaxident.language.expression import (
     CLIPPED_POWER,
     COMPARISONS,
     ONE,
-    TIME,
-    ZERO,
     Call,
     Expression,
     Name,
@@ -22,7 +20,6 @@ from jaxident.language.expression import (
     Product,
     Sum,
     map_children,
-    walk,
 )
 
 _HALF = Number(0.5)
@@ -63,20 +60,3 @@ def smoothed(
         return node
 
     return [visit(node) for node in nodes], {name: node for node, name in widths.items()}
-
-
-def switch_times(nodes: Iterable[Expression], varying: Collection[Name]) -> list[Expression]:
-    """When each jump happens that is linear in the time, and holds nothing else `varying`."""
-    times = {}
-    for part in (part for node in nodes for part in walk(node)):
-        match part:
-            case Call("sign", (quantity,)):
-                pass
-            case Call(function, (a, b)) if function in COMPARISONS:
-                quantity = total((a, negative(b)))
-            case _:
-                continue
-        line = None if depends_on(quantity, varying) else split(quantity, [TIME])
-        if line and line.get(TIME, ZERO) != ZERO:
-            times[product((negative(line.get(None, ZERO)),), (line[TIME],))] = None
-    return list(times)

@@ -1,15 +1,21 @@
 """The jumps in a text's rates, such as `sign(x')` or `t < 5`, as a solver needs them.
 
-A `point` is `(params, state, signals, t)`. `language.smoothing` says which jumps are rounded.
+A `point` is `(params, state, signals, t)`. Where every condition of time compares straight lines,
+the `times` of their edges are known beforehand. Otherwise the solver holds the `conditions` and
+looks for their edges: see `language.conditions`. `language.smoothing` rounds the other jumps.
 """
 
 from collections.abc import Iterable
 from typing import Any
 
 from jaxident.language.calculus import depends_on
+from jaxident.language.conditions import Condition, held
 from jaxident.language.equations import Equations
 from jaxident.language.expression import Expression, Name, evaluate_all, names
-from jaxident.language.smoothing import smoothed, switch_times
+from jaxident.language.smoothing import smoothed
+
+# Jumps and edges in one record. A year of hourly infusions has 17,520.
+MAX_EVENTS = 200_000
 
 
 class Jumps:
@@ -17,12 +23,20 @@ class Jumps:
 
     def __init__(self, equations: Equations | None = None) -> None:
         self._equations = equations
-        self._rates, self._switches, self._times = [], {}, []
-        if equations is not None:
-            unknown = {*equations.states, *map(Name, equations.parameters)}
-            self._rates, self._switches = smoothed(equations.rates, unknown)
-            moving = (name for name, signal in equations.signals.items() if signal.moves)
-            self._times = switch_times(equations.rates, {*equations.states, *moving})
+        self._sharp, self._rates, self._switches, self._times = [], [], {}, []
+        self._parameters = {*map(Name, equations.parameters)} if equations else set()
+        self.conditions: list[Condition] = []
+        if equations is None:
+            return
+        moving = (name for name, signal in equations.signals.items() if signal.moves)
+        self._sharp, self.conditions = held(equations.rates, {*equations.states, *moving})
+        sides = {each.name for each in self.conditions}
+        times = [time for each in self.conditions if (time := each.time) is not None]
+        nested = any(depends_on(each.quantity, sides) for each in self.conditions)
+        if len(times) == len(self.conditions) and not nested:
+            self._sharp, self.conditions = equations.rates, []
+            self._times = list(dict.fromkeys(times))
+        self._rates, self._switches = smoothed(self._sharp, {*equations.states, *self._parameters})
 
     @property
     def rounded(self) -> int:
@@ -37,28 +51,42 @@ class Jumps:
 
     @property
     def timed(self) -> bool:
-        """Whether any has one of the `times`."""
-        return bool(self._times)
+        """Whether the rates have a condition of time alone."""
+        return bool(self._times or self.conditions)
 
     @property
     def timing(self) -> set[str]:
-        """The names that set the `times`."""
-        return {name.name for node in self._times for name in names(node)}
+        """The names that set the times of its edges."""
+        nodes = (*self._times, *(each.quantity for each in self.conditions))
+        return {name.name for node in nodes for name in names(node)}
 
-    def rates(self, widths: Any, *point: Any) -> list[Any]:
-        """The text's rates, with each jump rounded over its entry of `widths`."""
-        return self._evaluate(self._rates, widths, point)
+    @property
+    def paced(self) -> bool:
+        """Whether a parameter sets a period, and so may ask for any number of edges."""
+        nodes = (node for each in self.conditions for node in each.frequencies)
+        return any(depends_on(node, self._parameters) for node in nodes)
 
-    def switches(self, widths: Any, *point: Any) -> list[Any]:
+    def rates(self, widths: Any, sides: Any, *point: Any) -> list[Any]:
+        """The rates on these `sides`, with each other jump rounded over its entry of `widths`."""
+        return self._evaluate(self._rates, widths, sides, point)
+
+    def sharp_rates(self, sides: Any, *point: Any) -> list[Any]:
+        """The rates on these `sides`, with nothing rounded."""
+        return self._evaluate(smoothed(self._sharp, ())[0], (), sides, point)
+
+    def switches(self, widths: Any, sides: Any, *point: Any) -> list[Any]:
         """For each rounded jump, the quantity at whose zero it happens."""
-        return self._evaluate(self._switches.values(), widths, point)
+        return self._evaluate(self._switches.values(), widths, sides, point)
 
     def times(self, *point: Any) -> list[Any]:
         """The times of the jumps that are known beforehand, such as the 5 of `t < 5`."""
-        return evaluate_all(self._times, self._equations.bind(*point)) if self._equations else []
+        return self._evaluate(self._times, (), (), point)
 
-    def _evaluate(self, nodes: Iterable[Expression], widths: Any, point: tuple) -> list[Any]:
+    def _evaluate(
+        self, nodes: Iterable[Expression], widths: Any, sides: Any, point: tuple
+    ) -> list[Any]:
         if self._equations is None:
             return []
-        named = {name: widths[i] for i, name in enumerate(self._switches)}
+        named = dict(zip(self._switches, widths, strict=False))
+        named |= {each.name: side for each, side in zip(self.conditions, sides, strict=False)}
         return evaluate_all(nodes, self._equations.bind(*point) | named)

@@ -250,9 +250,14 @@ class Model(eqx.Module):
     def jumps(self) -> Jumps:
         return self.dynamics.jumps if isinstance(self.dynamics, Text) else Jumps()
 
-    def rounded_rates(self, widths: Any, *point: Any) -> list[Any]:
-        """`rates` at `point`, with each of the `jumps` rounded over its entry of `widths`."""
-        return self.jumps.rates(widths, *point) if self.equations else self.rates(*point)
+    @property
+    def has_events(self) -> bool:
+        """Whether a solver must look for the times at which to stop."""
+        return bool(self.jumps.conditions)
+
+    def rounded_rates(self, widths: Any, sides: Any, *point: Any) -> list[Any]:
+        """`rates` at `point`, with the `jumps` held on their `sides` or rounded over `widths`."""
+        return self.jumps.rates(widths, sides, *point) if self.equations else self.rates(*point)
 
     def vector_field(self, params: Params, state: State, inputs: Inputs, t: ArrayLike) -> State:
         """The time derivative of `state` under `params`, given the `inputs` at time `t`.
