@@ -12,6 +12,7 @@ from jaxident.errors import InputError
 from jaxident.integrate.accuracy import calibrate, refinements
 from jaxident.integrate.march import Path
 from jaxident.model import Model
+from jaxident.model.rows import APART
 from jaxident.search.starts import Starts
 from jaxident.shooting.gauss_newton import Settings, blank, descend
 from jaxident.shooting.problem import Point
@@ -57,6 +58,8 @@ class FreeRun:
         segments = cut(starts)._replace(joined=np.array([given]))
         problem = problem.replace(model=model, rows=rows, segments=segments)
         begins = self.task.samples.times[:1] if given else self.task.origins
+        if given and model.impulses:  # those at the first time are still to come
+            begins = begins - APART * (np.abs(times).max() or 1)
         point = Point(np.append(start, self.task.table.low[0, len(start) :])[None], start[None])
         agreed, change, states = _AGREED_WITH_JUMPS if model.jumps.rounded else _AGREED, 0.0, None
         path: Path | None = None

@@ -148,11 +148,7 @@ def _without_idle(model: Model, data: Any, fixed: dict[str, float]) -> tuple[Mod
     """Without the definitions that nothing measured uses, if they need a value or a column."""
     if (equations := model.equations) is None or not equations.definitions:
         return model, []
-    nodes = (
-        *equations.sides,
-        *equations.initial.values(),
-        *map(equations.observables.get, model.outputs),
-    )
+    nodes = (*equations.driving, *map(equations.observables.get, model.outputs))
     used = {name for node in nodes if node for name in names(node)}
     used |= {
         n for name, signal in equations.signals.items() if name in used for n in names(signal.delay)

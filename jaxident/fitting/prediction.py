@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from jaxident.errors import FitError, InputError, unknown_name
 from jaxident.fitting.cleaning import cleaned
 from jaxident.fitting.free_run import FreeRun, Run, Vector
+from jaxident.integrate.steady import NO_STEADY_STATE
 from jaxident.model import Model
 from jaxident.model.columns import (
     Part,
@@ -23,6 +24,7 @@ from jaxident.model.columns import (
     split_records,
 )
 from jaxident.model.interpolation import Interpolation
+from jaxident.model.rows import filled, in_order
 from jaxident.model.samples import Samples
 from jaxident.numerics.checks import named_numbers
 from jaxident.numerics.compilation import float64_on_cpu
@@ -104,6 +106,7 @@ def predict(
     times = read_times(part.table)
     inputs = read_signals(part.table, fitted.inputs, "an input of the equation", len(times))
     rows = np.arange(len(times))[part.rows]
+    inputs[rows] = filled(fitted, times[rows], inputs[rows])
     if warmup is not None and not (isinstance(warmup, int | np.integer) and 0 < warmup < len(rows)):
         raise InputError(
             f"warmup is a number of samples, from 1 to {len(rows) - 1}, not {warmup!r}."
@@ -129,7 +132,12 @@ def predict(
     )
     given = start is not None and not partial
 
-    samples = Samples(times[rows], measured, inputs[rows], np.arange(len(rows)) == 0)
+    if fitted.changes and fitted.doses:  # a dose's row counts only if it has a sample
+        seen = any(has_column(fitted, part.table, name) for name in fitted.outputs)
+        measured = read_outputs(fitted, part.table, len(times))[rows] if seen else measured
+    own, ordered, measured, read = in_order(fitted, times[rows], measured, inputs[rows])
+    count, rows = int((own < count).sum()), rows[own]
+    samples = Samples(ordered, measured, read, np.arange(len(rows)) == 0)
     samples = cleaned(samples, fit.outliers, fitted)
     fixed = dict(zip(fitted.parameters, params.tolist(), strict=True))
     refinement = Refinement(fixed=fixed, interpolation=cast(Interpolation, fit.interpolation))
@@ -160,7 +168,9 @@ def simulate_records(fit: "Fit", data: Any, start: Start, warmup: int | None) ->
     tables = [{"t": read_times(table)} for table in as_tables(data)]
     for each in _trusted(fit, data, start, warmup, score=False, model=shown):
         table = tables[each.part.source]
-        columns = np.hstack([each.run.outputs, each.run.states]).T
+        origin = each.times[0] if start is not None else each.runner.task.origins[0]
+        first = (each.times <= origin)[:, None] & np.isin(shown.outputs, shown.changes)[None]
+        columns = np.hstack([np.where(first, np.nan, each.run.outputs), each.run.states]).T
         for name, values in zip((*shown.outputs, *model.states), columns, strict=True):
             table.setdefault(name, np.full(len(table["t"]), np.nan))[each.rows] = values
     return tables if isinstance(data, Sequence) else tables[0]
@@ -204,6 +214,8 @@ def _trusted(
         for part in records_of(fit, data)
     ]
     for run in runs:
+        if run.diverged_at == run.times[0] and model.starts_at_rest:
+            raise FitError(NO_STEADY_STATE)
         if run.diverged_at is not None:
             raise FitError(
                 f"The simulation diverges near t = {run.diverged_at:.6g}. The fitted model is "

@@ -12,8 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jaxident.errors import InputError
 from jaxident.integrate.events import Timeline
+from jaxident.integrate.forcing import tabulate
+from jaxident.integrate.steady import at_rest, just_before_zero
 from jaxident.language.calculus import depends_on
-from jaxident.language.expression import TIME, evaluate_all
+from jaxident.language.expression import TIME, evaluate_all, to_text
 from jaxident.language.smoothing import smoothed
 from jaxident.model import Model, Status, first_failure
 from jaxident.model.dynamics import rates_from_terms
@@ -49,9 +51,12 @@ def simulate(
     """Solve `model` with `params` from `start`, the state at `start_time`, through `times`.
 
     `start_time` is by default that of the model's initial conditions, or else the first of
-    `times`. At their own time, initial conditions replace their entries of `start`.
+    `times`. At their own time, initial conditions replace their entries of `start`. Jumps of a
+    state at `start_time` come after that, and before the first sample. If there is no steady state
+    where the text asks for one, the status is not `OK`.
 
-    `inputs` maps a time to the input values; `interpolate` makes one from samples. A delayed input
+    `inputs` maps a time to the input values; `interpolate` makes one from samples or doses.
+    A delayed input
     keeps its first value before the start, or before its first sample. No pulse is stepped over
     that a condition of time in the text makes, or that shows at one of `times`.
 
@@ -83,8 +88,14 @@ def simulate(
         return _stacked(_rates(model, sides, params, state, signals(params, t), t), times.dtype)
 
     if model.given_states:
-        given = model.initial_state(params, start, signals(params, origin), origin)
-        start = jnp.where(origin == model.start_time, _stacked(given, times.dtype), start)
+        read = signals(params, origin)
+        given = _stacked(model.initial_state(params, start, read, origin), times.dtype)
+        if model.starts_at_rest:
+            early = read_signals(model, params, inputs, origin - np.finfo(np.float32).max, first)
+            before = params, given, early, just_before_zero(origin)
+            given = model.set_anew(params, _rested(model, tolerance, *before), read, origin)
+            given = _stacked(given, times.dtype)
+        start = jnp.where(origin == model.start_time, given, start)
 
     # The absolute tolerance only guards states that are exactly zero. It follows the start's
     # size, so that signals in very small units are solved as well as any.
@@ -95,7 +106,7 @@ def simulate(
     probes = _probes(times - origin, edges) if _is_forced(model) else None
     controller: Any = diffrax.PIDController(rtol=tolerance, atol=floor)
     controller = cast(Any, ResolvingController)(controller, field, probes)
-    if sampled is not None:
+    if sampled is not None and model.signals:
         # An interpolated input is not smooth at its samples, so steps must end there.
         pairs = zip(model.signals, model.delays(params), strict=True)
         delays = {signal.delay: delay for signal, delay in pairs if signal.moves}
@@ -123,13 +134,13 @@ def simulate(
         return found.at[-1].add(jnp.where(solution.result == diffrax.RESULTS.successful, 0, np.inf))
 
     if model.has_events:
-        timeline = Timeline(model, opening)
-        states = through_events(timeline, field, solve, times, forward_mode=forward_mode)
+        timeline = Timeline(model, opening, *_dose_table(model, inputs, times.dtype))
+        states = through_events(timeline, field, solve, signals, times, forward_mode=forward_mode)
     else:
         states = solve(jnp.zeros_like(origin), start, times - origin, (params, ()))
     reached = jnp.isfinite(states).all(axis=1, keepdims=True)
     read = jax.vmap(partial(signals, params))(times)
-    outputs = jax.vmap(model.observe, (None, 0, 0, 0))(params, states, read, times)
+    outputs = _outputs(model, tolerance, opening, states, read, times)
     status = first_failure(
         (~reached.all(), Status.DIVERGED),
         (~jnp.isfinite(outputs).all(), Status.NON_FINITE),
@@ -147,6 +158,62 @@ def read_signals(
         return model.read_inputs(params, inputs, t).astype(t.dtype)
     held = model.read_inputs(params, lambda at: inputs(jnp.where(at < first, first, at)), t)
     return held.astype(t.dtype)
+
+
+def _outputs(
+    model: Model, tolerance: float, opening: tuple, states: Array, signals: Array, times: Array
+) -> Float[Array, "samples outputs"]:
+    params, along = opening[0], {}
+
+    def each(function: Callable[..., Any], **more: Array) -> Array:
+        def row(*point: Any, **more: Array) -> Array:
+            return _stacked(list(function(params, *point, **more)), times.dtype)
+
+        return jax.vmap(row)(states, signals, times, **more)
+
+    if model.changes:
+        values = [_stacked(model.changing(*opening), times.dtype)[None], each(model.changing)]
+        first_at_time = jnp.where(times != jnp.roll(times, 1), jnp.arange(len(times)), 0)
+        along["earlier"] = jnp.concatenate(values)[jax.lax.cummax(first_at_time)]
+    if model.limits:
+        along["limit"] = each(partial(_rested, model, tolerance))
+    return each(partial(model.observations, model.outputs), **along)
+
+
+def _rested(
+    model: Model, tolerance: float, params: Array, state: Array, signals: Array, t: Array
+) -> Array:
+    """The steady state, with the time and the inputs held."""
+
+    def rates(held: Array, state: Array) -> Array:
+        point = held[: len(params)], state, held[len(params) : -1], held[-1]
+        sides = Timeline(model, point, None, None).sides(point[3])
+        return _stacked(model.jumps.sharp_rates(sides, *point), state.dtype)
+
+    return at_rest(rates, jnp.concatenate([params, signals, t[None]]), state, tolerance)
+
+
+def _dose_table(model: Model, inputs: Inputs | None, dtype: Any) -> tuple[Array, np.ndarray]:
+    """The rows of the inputs, and their span."""
+    times, values = np.zeros(1), np.zeros((1, 0))
+    if model.doses:
+        check_doses(model, inputs)
+        times, values = (
+            cast(Interpolant, inputs).times,
+            cast(Interpolant, inputs).coefficients[:, 0],
+        )
+    pieces, spans = tabulate(times, values, np.arange(len(times)) == 0, "hold")
+    return jnp.asarray(pieces, dtype), spans[0]
+
+
+def check_doses(model: Model, inputs: object) -> None:
+    """Doses come in rows, which a function of time does not have."""
+    if model.doses and not isinstance(inputs, Interpolant):
+        state = next(to_text(each.state) for each in model.impulses if each.amounts)
+        raise InputError(
+            f"{model.doses[0]} is a column of doses, and a formula has no rows. Write each dose in "
+            f"the text, as in {state}(12) += 80, or give simulate inputs=interpolate(times, doses)."
+        )
 
 
 def _rates(model: Model, sides: Any, params: Array, state: Array, signals: Array, t: Array) -> list:

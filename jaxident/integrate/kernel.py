@@ -2,7 +2,8 @@
 
 Each lane has its own parameters, start, times and step size, so lanes serve as the segments of a
 record, the starts of a search or the trials of a study. Steps end at every requested time, every
-sample of an input and every edge of a condition of time, so no such pulse is stepped over.
+sample of an input, every jump of a state and every edge of a condition of time, so no such pulse
+is stepped over.
 
 diffrax does this job for ground truth. For 32 lanes of the paper's system with their sensitivities
 at 128 times, it compiled in 1.4 s against 0.5 s here. It ran five times more slowly over the whole
@@ -10,6 +11,7 @@ record, and about as fast where one of its steps spans many times.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,17 +21,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxident.integrate import forcing
 from jaxident.integrate.events import Agenda, Timeline
-from jaxident.integrate.steppers import Bundle, cash_karp, rosenbrock
+from jaxident.integrate.steady import just_before_zero, steady_state
+from jaxident.integrate.steppers import (
+    Bundle,
+    carrier,
+    cash_karp,
+    error_ratio,
+    rosenbrock,
+    step_factor,
+)
 from jaxident.language.expression import names
 from jaxident.model import Model
 from jaxident.model.jumps import MAX_EVENTS
 
-# A state's error is relative to its size, but near zero to this share of its peak.
-_PEAK_SHARE = 0.01
 # The shortest step, as a share of an interval: while a lane has steps left, and after.
 _SHORTEST, _SHORTEST_WHEN_EXHAUSTED = 1e-10, 0.25
-# The usual controller: aim at 0.8 of the allowed step, and change it at most fivefold.
-_SAFETY, _MOST_CHANGE = 0.8, 5.0
 # Stages keep this many roundings from the ends of a step, where a switch in time may sit.
 _INSIDE = 1e4
 # Steps after an event that the budget does not count, since it is set by the number of samples.
@@ -54,7 +60,8 @@ class Position(NamedTuple):
 
     `step_budget` counts the steps left, besides those that end an interval. Once it is
     exhausted, steps stay long whatever their error, so that one hard lane cannot hold up the rest.
-    `excess` is the largest error that this let through.
+    `excess` is the largest error that this let through. `earlier` is what each `change` is taken
+    from, or NaN before the first interval.
     """
 
     bundle: Float[Any, "one_and_unknowns states lanes"]
@@ -62,6 +69,7 @@ class Position(NamedTuple):
     excess: Float[Any, "states lanes"]
     step: Float[Any, " lanes"]
     step_budget: Float[Any, " lanes"]
+    earlier: Float[Any, "one_and_unknowns changes lanes"] | None = None
 
 
 class Knots(NamedTuple):
@@ -107,16 +115,6 @@ def advance(
         rows = [jnp.broadcast_to(jnp.asarray(row, dtype), width) for row in function(*arguments)]
         return jnp.stack(rows) if rows else jnp.zeros((0, *width), dtype)
 
-    def carrier(moving: Any, slopes: Any) -> Callable[..., Array]:
-        def carry(function: Callable[..., Array], bundle: Bundle) -> Array:
-            def along(slope: Any, change: Array) -> tuple[Array, Array]:
-                return jax.jvp(function, (moving, bundle[0]), (slope, change))
-
-            value, derivatives = jax.vmap(along, 0, (None, 0))(slopes, bundle[1:])
-            return jnp.concatenate([value[None], derivatives])
-
-        return carry
-
     def point(params: Array, state: Array, place: Array, begin: Array, elapsed: Any) -> tuple:
         rows = pieces[place].transpose(0, 2, 1) if model.signals else []
         signals = forcing.read(model, rows, each_lane(model.delays, params), begin, elapsed)
@@ -128,11 +126,33 @@ def advance(
 
     delays = carrier(lanes.params, seeds)(lambda p, _: each_lane(model.delays, p), position.bundle)
 
+    def rested(bundle: Bundle, place: Array, t: Array, wanted: Array) -> Bundle:
+        """The steady state, with the time and the inputs held."""
+        held = timeline.sides(t)
+
+        def rates(params: Array, state: Array) -> Array:
+            here = point(params, state, place, t, 0)
+            return each_lane(model.rounded_rates, lanes.widths, held, *here)
+
+        return steady_state(rates, lanes.params, seeds, bundle, lanes.tolerance, wanted)
+
+    def observed(position: Position, place: Array, t: Array) -> Array:
+        parts = [position.bundle]
+        parts += [rested(position.bundle, place, t, jnp.isfinite(t))] if model.limits else []
+        parts += [] if position.earlier is None else [position.earlier]
+
+        def observe(params: Array, rows: Array, *rest: Any) -> list[Any]:
+            along = {"limit": rows[states : 2 * states]} if model.limits else {}
+            along |= {"earlier": rows[states * (1 + len(along)) :]} if model.changes else {}
+            return model.observations(model.outputs, params, rows[:states], *rest, **along)
+
+        return at_knot(observe, jnp.concatenate(parts, axis=1), place, t)
+
     def sides(events: _Events | None) -> Any:
         return () if events is None else events.agenda.sides
 
     def attempt(begin: Array, end: Array, at: _Interval) -> _Interval:
-        (bundle, peak, excess, step, step_budget), events, place, elapsed, drift, running = at
+        (bundle, peak, excess, step, step_budget, _), events, place, elapsed, drift, running = at
         length = end - begin
         target, last, target_drift = length, jnp.ones_like(running), 0
         breaks = jnp.where(moves, (pieces[place, 1] - begin[None]) + delays[0], jnp.inf)
@@ -183,16 +203,22 @@ def advance(
         moved, error = (rosenbrock if stiff else cash_karp)(increment, carry, bundle)
 
         error, reach = jnp.abs(error), jnp.maximum(jnp.abs(bundle[0]), jnp.abs(moved[0]))
-        ratio = (error / (reach + _PEAK_SHARE * peak + jnp.finfo(dtype).tiny)).max(axis=0)
-        ratio = jnp.where(jnp.isnan(ratio), jnp.inf, ratio / lanes.tolerance)
+        ratio = error_ratio(error, reach, peak, lanes.tolerance)
         taken = running & ((ratio <= 1) | (jnp.minimum(wanted, size) <= shortest))
-        change = _SAFETY * ratio ** (-1 / 3 if stiff else -1 / 5)
-        change = jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
+        change = step_factor(ratio, stiff=stiff)
         # A step that was cut short says nothing against a longer one.
         step = jnp.where(cut & (change >= 1), jnp.maximum(step, size * change), size * change)
         arrived, lost = taken & arrives, taken & ~jnp.isfinite(ratio)
         charged = running & ~arrived
         if events is not None and event is not None:
+            if model.impulses:
+                gains = partial(timeline.gains, events.agenda, event)
+
+                def jump(moving: tuple[Array, ...], state: Array) -> Array:
+                    params, since, h = (*moving, elapsed, size)[:3]
+                    return each_lane(gains, *point(params, state, place, begin, since + h))
+
+                moved += carry(jump, moved)
             happened, paced = taken & event.happens, model.jumps.paced
             charged &= paced | ~(happened | (events.free_steps > 0))
             most = jnp.where(paced & (step_budget <= 0), _EVENTS_WHEN_EXHAUSTED, MAX_EVENTS)
@@ -209,6 +235,7 @@ def advance(
             jnp.where((taken & (ratio > 1))[None], jnp.maximum(excess, error), excess),
             jnp.where(running, step, at.position.step),
             step_budget - charged,
+            at.position.earlier,
         )
         if model.signals:
             place = place + (arrived[None] & (breaks <= target[None]))
@@ -222,7 +249,15 @@ def advance(
         position, events, place, knots = carried
         begin, end = lanes.times[index], lanes.times[index + 1]
         total = position.bundle[0].sum(0) + lanes.params.sum(0) + delays[0].sum(0)
-        running = (end > begin) & jnp.isfinite(total)
+        running = end > begin
+        if model.changes:
+            counts = ~forcing.at_dose(model, pieces, lanes.span, begin) if model.doses else True
+            renewed = (running & counts)[None, None] | jnp.isnan(position.earlier[:1])
+            now = at_knot(model.changing, position.bundle, place, begin)
+            position = position._replace(earlier=jnp.where(renewed, now, position.earlier))
+        if model.impulses:
+            running |= timeline.jumps_by(events.agenda, end)
+        running &= jnp.isfinite(total)
         drift = jnp.zeros((unknowns, *width), dtype)
         events = events and events._replace(passed=0 * events.passed)
         position, events, place, *_ = jax.lax.while_loop(
@@ -231,7 +266,7 @@ def advance(
             _Interval(position, events, place, jnp.zeros_like(begin), drift, running),
         )
         bundle = position.bundle
-        outputs = at_knot(lambda *at: model.observations(model.outputs, *at), bundle, place, end)
+        outputs = observed(position, place, end)
         here = point(lanes.params, bundle[0], place, end, 0)
         switches = each_lane(model.jumps.switches, lanes.widths, sides(events), *here)
         found = Knots(outputs, jnp.concatenate([bundle[0], switches]))
@@ -243,10 +278,14 @@ def advance(
         place = forcing.locate(model, pieces, lanes.span, delays[0], lanes.times[0])
     first = point(lanes.params, position.bundle[0], place, lanes.times[0], 0)
     switch_times = each_lane(model.jumps.times, *first) if model.jumps.timed else ()
-    timeline, none = Timeline(model, first), np.zeros(width, np.int32)
-    events = _Events(timeline.opening(), none, none) if model.has_events else None
+    timeline, none = Timeline(model, first, pieces, lanes.span), np.zeros(width, np.int32)
+    events = _Events(timeline.opening(lanes.fresh), none, none) if model.has_events else None
     if model.given_states:
         given = at_knot(model.initial_state, position.bundle, place, lanes.times[0])
+        if model.starts_at_rest:
+            opening = jnp.where(moves, lanes.span[:1], place)
+            given = rested(given, opening, just_before_zero(lanes.times[0]), lanes.fresh)
+            given = at_knot(model.set_anew, given, place, lanes.times[0])
         position = position._replace(
             bundle=jnp.where(lanes.fresh[None, None], given, position.bundle)
         )

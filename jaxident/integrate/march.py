@@ -90,6 +90,9 @@ def march(
     position = Position(
         xp.concatenate(bundle), sizes, xp.zeros_like(sizes), by_lane(np.inf), step_budget
     )
+    if model.changes:
+        unset = xp.full((1 + len(seeds), len(model.changed), count), np.nan, dtype)
+        position = position._replace(earlier=unset)
     run = _in_groups if xp is np else _traced
     position, knots = run(model, solver.stiff, lanes, position, xp.asarray(schedule.pieces, dtype))
 
@@ -115,11 +118,11 @@ def _in_groups(
     (rows, states, count), intervals = position.bundle.shape, len(lanes.times) - 1
     width = int(np.clip(2 ** round(math.log2(_NUMBERS / (rows * states))), 8, 32))
     length = _INTERVALS_PER_LANE * width
-    if model.signals:
+    if model.inputs:
         size = _FEWEST_PIECES * 4 ** math.ceil(max(math.log(len(pieces) / _FEWEST_PIECES, 4), 0))
         pieces = np.pad(pieces, [(0, size - len(pieces)), (0, 0)])
         pieces = jax.device_put(pieces)
-    program, final = _program(model, stiff), Position(*map(np.array, position))
+    program, final = _program(model, stiff), jax.tree.map(np.array, position)
     outputs = np.empty((count, rows, len(model.outputs), intervals))
     values = np.empty((count, states + len(lanes.widths), intervals))
     knots = Knots(outputs.transpose(3, 1, 2, 0), values.transpose(2, 1, 0))
@@ -131,7 +134,7 @@ def _in_groups(
         used = wanted[first : first + width]
         chosen = used[np.minimum(np.arange(width), len(used) - 1)]
         group = Lanes(*(part[..., chosen] for part in lanes))
-        at = Position(*(part[..., chosen] for part in position))
+        at = Position(*(part[..., chosen] for part in position if part is not None))
         for done in range(0, intervals, length):
             crossed = min(length, intervals - done)
             times = group.times[np.minimum(done + np.arange(length + 1), intervals)]
@@ -139,8 +142,8 @@ def _in_groups(
             at, found = program(part, at, pieces, np.int32(crossed))
             for whole, piece in zip(knots, map(np.asarray, found), strict=True):
                 whole[done : done + crossed, ..., used] = piece[:crossed, ..., : len(used)]
-        for whole, piece in zip(final, map(np.asarray, at), strict=True):
-            whole[..., used] = piece[..., : len(used)]
+        for whole, piece in zip(final[:-1], at[:-1], strict=True):
+            whole[..., used] = np.asarray(piece)[..., : len(used)]
     return final, knots
 
 

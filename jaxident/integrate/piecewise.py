@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxident.integrate.edges import stacked
 from jaxident.integrate.events import Agenda, Timeline
 from jaxident.model.jumps import MAX_EVENTS
 
@@ -26,6 +27,7 @@ def through_events(
     timeline: Timeline,
     field: Callable[..., Array],
     solve: Callable[..., Array],
+    signals: Callable[[Array, Array], Array],
     times: Float[Array, " samples"],
     *,
     forward_mode: bool,
@@ -33,7 +35,8 @@ def through_events(
     """The states at `times`, and infinity where they were not reached.
 
     `field(elapsed, state, args)` gives the rates, where `args` are the parameters and the sides.
-    `solve(begin, state, elapsed, args)` gives the states at the times `elapsed`.
+    `solve(begin, state, elapsed, args)` gives the states at the times `elapsed`, and
+    `signals(params, t)` what the model reads of its inputs.
     """
     (params, start, _, origin), count = timeline.point, len(times)
     length = min(_TIMES_IN_A_PIECE, count)
@@ -59,6 +62,10 @@ def through_events(
             return jnp.where(event.happens & jnp.isfinite(rates), rates, 0) * late
 
         state = found[-1] + drift(found[-1], at.agenda.sides)
+        if timeline.model.impulses:
+            t = origin + (end + late)
+            gains = timeline.gains(at.agenda, event, params, state, signals(params, t), t)
+            state += stacked(gains, t)
         state -= drift(state, agenda.sides)
         rows = jnp.where(inside[:, None], found[:-1], jnp.inf)
         states = jax.lax.dynamic_update_slice_in_dim(at.states, rows, at.done, 0)
@@ -70,7 +77,7 @@ def through_events(
         lambda at: (at.done < count) & jnp.isfinite(at.state).all(),
         piece,
         _Progress(timeline.opening(), start, jnp.int32(0), blank),
-        max_steps=MAX_EVENTS + count,
+        max_steps=MAX_EVENTS + count + len(timeline.pieces) * len(timeline.model.impulses),
         kind="lax" if forward_mode else "checkpointed",
     )
     return final.states[:count]

@@ -21,6 +21,11 @@ Bundle = Float[Array, "one_and_unknowns states lanes"]
 Increment = Callable[[Any, Any, State], State]
 Carry = Callable[[Callable[[Any, State], Array], Bundle], Array]
 
+# A state's error is relative to its size, but near zero to this share of its peak.
+_PEAK_SHARE = 0.01
+# The usual controller: aim at 0.8 of the allowed step, and change it at most fivefold.
+_SAFETY, _MOST_CHANGE = 0.8, 5.0
+
 # Cash and Karp, ACM Trans. Math. Softw. 16 (1990). Unlike Dormand and Prince's pair it shares no
 # stage with the next step, which a jump in an input would spoil.
 _NODES = (0, 1 / 5, 3 / 10, 3 / 5, 1, 7 / 8)
@@ -34,6 +39,31 @@ _STAGES = (
 )
 _FIFTH = (37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771)
 _FOURTH = (2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4)
+
+
+def carrier(moving: Any, slopes: Any) -> Carry:
+    """`slopes` are the derivatives of `moving` along each unknown."""
+
+    def carry(function: Callable[..., Array], bundle: Bundle) -> Array:
+        def along(slope: Any, change: Array) -> tuple[Array, Array]:
+            return jax.jvp(function, (moving, bundle[0]), (slope, change))
+
+        value, derivatives = jax.vmap(along, 0, (None, 0))(slopes, bundle[1:])
+        return jnp.concatenate([value[None], derivatives])
+
+    return carry
+
+
+def error_ratio(error: State, reach: State, peak: State, tolerance: Array) -> Array:
+    """Each lane's largest error over what is allowed. `reach` is the state's size in the step."""
+    ratio = (error / (reach + _PEAK_SHARE * peak + jnp.finfo(error.dtype).tiny)).max(axis=0)
+    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio / tolerance)
+
+
+def step_factor(ratio: Array, *, stiff: bool) -> Array:
+    """From one step's length to the next."""
+    change = _SAFETY * ratio ** (-1 / 3 if stiff else -1 / 5)
+    return jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
 
 
 def cash_karp(increment: Increment, carry: Carry, bundle: Bundle) -> tuple[Bundle, State]:

@@ -30,7 +30,7 @@ from jaxident.numerics.backend import namespace
 Range = tuple[Any, Any]
 
 # Where each function that falls and then rises has its least value.
-_LOWEST_AT = {"cosh": 0.0}
+_LOWEST_AT = {"cosh": 0.0, "gamma": 1.4616321449683623, "lgamma": 1.4616321449683623}
 
 
 def bounds(nodes: Iterable[Expression], values: Mapping[Name, Any], times: Range) -> list[Range]:
@@ -95,7 +95,7 @@ def _operate(xp: Any, node: Expression, parts: list[Range]) -> Range:
         return unless(passes(math.pi / 2, math.pi), found)
     if function in _LOWEST_AT:
         found = hull(*found, apply(xp, node, [xp.clip(_LOWEST_AT[function], low, high)]))
-    return found
+    return unless(low <= 0, found) if function.endswith("gamma") else found
 
 
 def _ends(span: Range) -> tuple[Any, ...]:

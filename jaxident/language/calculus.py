@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterable, Sequence
 from functools import cache
+from itertools import pairwise
 
 from jaxident.language.expression import (
     ENTRY,
@@ -21,6 +22,7 @@ from jaxident.language.expression import (
     map_children,
     names,
     substitute,
+    table_of,
 )
 from jaxident.language.parser import parse_expression
 
@@ -76,6 +78,18 @@ def depends_on(node: Expression, symbols: Collection[Name]) -> bool:
     return any(name in symbols for name in names(node))
 
 
+def line_in_cell(cell: Expression, arguments: Sequence[Expression]) -> Expression:
+    """`interp` of these `arguments`, where `cell` counts its points at or below the first."""
+    z, points, values = table_of(arguments)
+    slopes = (
+        product((total((after, negative(before))),), (total((right, negative(left))),))
+        for (left, before), (right, after) in pairwise(zip(points, values, strict=True))
+    )
+    origin, level = (Call(ENTRY, (cell, part[0], *part)) for part in (points, values))
+    slope = Call(ENTRY, (cell, ZERO, *slopes, ZERO))
+    return total((level, product((slope, total((z, negative(origin)))))))
+
+
 def derivative(node: Expression, name: Name) -> Expression:
     """The partial derivative along `name`. That of a jump is 0."""
 
@@ -111,7 +125,15 @@ def derivative(node: Expression, name: Name) -> Expression:
             return total(product((Call(c, (a, b)), slope(p))) for c, p in ((first, a), (second, b)))
         case Call(function, (index, *choices)) if function == ENTRY:
             return Call(ENTRY, (index, *map(slope, choices)))
-        case Call(function, (argument,)) if FUNCTIONS[function] in _SLOPES:
+        case Call("interp", arguments):
+            z, points, _ = table_of(arguments)
+            return slope(line_in_cell(Call("cell", (z, *points)), arguments))
+        case Call("mod", (a, b)):
+            turns = Call("floor", (product((a,), (b,)),))
+            return total((slope(a), negative(product((turns, slope(b))))))
+        case Call("gamma" | "lgamma" as function, (a,)):
+            return product((node if function == "gamma" else ONE, Call("digamma", (a,)), slope(a)))
+        case Call(function, (argument,)) if FUNCTIONS.get(function) in _SLOPES:
             outer = substitute(parse_expression(_SLOPES[FUNCTIONS[function]]), {_X: argument})
             return product((outer, slope(argument)))
     return ZERO

@@ -1,45 +1,34 @@
 """Statements to a system of differential equations: which name is what, and each one's value."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxident.errors import InputError, unknown_name
-from jaxident.language.calculus import depends_on, negative, simplified, split
+from jaxident.language.calculus import depends_on, split
 from jaxident.language.expression import (
-    ONE,
+    ALONG,
     TIME,
     ZERO,
     Expression,
     Name,
-    Number,
     Reading,
-    children,
-    fold,
-    map_children,
+    Signal,
+    calls,
     names,
     substitute,
     to_text,
-    walk,
 )
 from jaxident.language.implicit import solve_for_highest
-from jaxident.language.parser import statements, unknown_function
+from jaxident.language.impulses import MAX_WRITTEN, Impulse, read_impulse
+from jaxident.language.parser import statements
+from jaxident.language.scope import Scope, check_size
 from jaxident.language.statements import Statement, quoting, read_statements
 
 MAX_ORDER = 8
-# With definitions written out. Beyond these, compilation takes minutes or the stack overflows.
-_MAX_SIZE, _MAX_DEPTH = 50_000, 120
 # Which equation, which parameter (None for a known term), and the term's value or expression.
 Term = tuple[int, int | None, Any]
-
-
-class Signal(NamedTuple):
-    """An input read at `t - delay`, or if it does not `move`, at the fixed time `-delay`."""
-
-    input: str
-    delay: Expression = ZERO
-    moves: bool = True
 
 
 @dataclass(frozen=True)
@@ -48,7 +37,9 @@ class Equations:
 
     Every expression is in terms of `t`, the `parameters`, the `states` and the `signals`. `sides`
     holds each variable's highest derivative. `terms` splits them by parameter, or is `None` if
-    they are not linear in the parameters.
+    they are not linear in the parameters. If the system starts `at_rest`, it runs there from the
+    `initial` values, and then some states may be set `anew`. A column that only the `impulses` read
+    is one of the `inputs`, but no signal.
     """
 
     statements: tuple[Statement, ...] = field(repr=False)
@@ -62,6 +53,9 @@ class Equations:
     definitions: Mapping[str, Expression] = field(compare=False, repr=False)
     initial: Mapping[Name, Expression] = field(compare=False, repr=False)
     start_time: float | None = field(compare=False)
+    impulses: tuple[Impulse, ...] = field(compare=False, repr=False)
+    at_rest: bool = field(compare=False, repr=False)
+    anew: Mapping[Name, Expression] = field(compare=False, repr=False)
 
     def __hash__(self) -> int:
         return hash((self.variables, self.parameters, self.inputs))
@@ -89,6 +83,12 @@ class Equations:
         observations = {name: node for name, node in pairs if depends_on(node, self.states)}
         return {name: Name(name) for name in self.variables} | observations
 
+    @property
+    def driving(self) -> tuple[Expression, ...]:
+        """Every expression that shapes the trajectory."""
+        jumps = (node for each in self.impulses for node in (each.size, each.time))
+        return (*self.sides, *self.initial.values(), *self.anew.values(), *jumps)
+
     def bind(self, params: Any, state: Any, signals: Any, t: Any) -> dict[Name, Any]:
         """The values to evaluate with. `params` may be `None` where none is needed."""
         values = {TIME: t} | {name: state[i] for i, name in enumerate(self.states)}
@@ -114,7 +114,7 @@ def with_values(equations: Equations, values: Mapping[str, float]) -> str:
 @lru_cache(maxsize=256)
 def _parse(text: str, fixed: frozenset[str]) -> Equations:
     written = read_statements(text, fixed)
-    scope = _Scope(written)
+    scope = Scope(written)
     equations = [each for each in written if each.kind == "equation"]
     if not equations:
         with quoting(written[0].line):
@@ -127,7 +127,8 @@ def _parse(text: str, fixed: frozenset[str]) -> Equations:
     for name, each in zip(sides, equations, strict=True):
         with quoting(each.line):
             _check_variable(name)
-            _check_size(sides[name], {})
+            check_size(sides[name], {})
+            _check_instant(sides[name])
     states = [Name(name.name, primes) for name in sides for primes in range(name.primes)]
 
     def resolved(node: Expression, statement: Statement) -> Expression:
@@ -137,15 +138,40 @@ def _parse(text: str, fixed: frozenset[str]) -> Equations:
             if name.primes and name not in states:
                 with quoting(statement.line):
                     raise InputError(f"No equation gives {to_text(name)}. Add one, or remove it.")
+        with quoting(statement.line):
+            whole = statement.kind != "definition"
+            for part in [node] if whole else (call.arguments[0] for call in calls([node], *ALONG)):
+                _check_instant(part)
         return node
 
+    def conditions(table: Mapping[Name, Statement]) -> dict[Name, Expression]:
+        for name, each in table.items():
+            if name not in states:
+                with quoting(each.line):
+                    raise unknown_name("state", to_text(name), map(to_text, states))
+        return {name: resolved(each.right, each) for name, each in table.items()}
+
+    def impulse(each: Statement) -> Impulse:
+        state, time = each.left, None
+        if isinstance(state, Reading):
+            state, time = state.symbol, resolved(state.time, each)
+        size = resolved(each.right, each)
+        with quoting(each.line):
+            return read_impulse(state, size, time, states, scope.signals, scope.start_time)
+
     definitions = {name.name: resolved(name, each) for name, each in scope.definitions.items()}
-    initial = {}
-    for name, each in scope.conditions.items():
-        if name not in states:
-            with quoting(each.line):
-                raise unknown_name("state", to_text(name), map(to_text, states))
-        initial[name] = resolved(each.right, each)
+    first = scope.seeds or scope.conditions
+    initial, anew = conditions(first), conditions(scope.conditions if scope.seeds else {})
+    if scope.seeds:
+        initial = _every_seed(initial, states, scope.seeds)
+    jumps = [each for each in written if each.kind == "jump"]
+    if len(jumps) > MAX_WRITTEN:
+        with quoting(jumps[MAX_WRITTEN].line):
+            raise InputError(
+                f"The text has {len(jumps)} jumps and the limit is {MAX_WRITTEN}. Give them as a "
+                "column of the data, as in gut += AMT(t)."
+            )
+    impulses = tuple(map(impulse, jumps))
     parameters = scope.parameters()
     parts = [split(side, parameters) for side in sides.values()]
     columns: dict[Name | None, int] = {name: i for i, name in enumerate(parameters)}
@@ -154,8 +180,8 @@ def _parse(text: str, fixed: frozenset[str]) -> Equations:
         for row, part in enumerate(parts)
         for name, feature in (part or {}).items()
     )
-    return Equations(
-        written,
+    found = Equations(
+        tuple(each.changed(scope.with_functions) for each in written),
         inputs=tuple(dict.fromkeys(signal.input for signal in scope.signals.values())),
         variables=tuple(name.name for name in sides),
         orders=tuple(name.primes for name in sides),
@@ -164,136 +190,46 @@ def _parse(text: str, fixed: frozenset[str]) -> Equations:
         sides=tuple(sides.values()),
         terms=None if None in parts else terms,
         definitions=definitions,
-        initial={name: _at_start(name, initial, scope.conditions) for name in initial},
+        initial={name: _at_start(name, initial, first) for name in initial},
         start_time=scope.start_time,
+        impulses=impulses,
+        at_rest=bool(scope.seeds),
+        anew=anew,
+    )
+    return _without_dose_signals(found) if impulses else found
+
+
+def _without_dose_signals(equations: Equations) -> Equations:
+    doses = {name for each in equations.impulses for name in each.columns}
+    stated = tuple(each for each in equations.impulses if not each.columns)
+    others = *replace(equations, impulses=stated).driving, *equations.observables.values()
+    doses -= {name for node in others for name in names(node)}
+    return replace(
+        equations, signals={n: s for n, s in equations.signals.items() if n not in doses}
     )
 
 
-class _Scope:
-    """The text's definitions and initial conditions, and the signals met while writing them out."""
-
-    def __init__(self, written: Sequence[Statement]) -> None:
-        self.written = written
-        self.definitions: dict[Name, Statement] = {}
-        self.conditions: dict[Name, Statement] = {}
-        self.signals: dict[Name, Signal] = {}
-        self.start_time: float | None = None
-        self._values: dict[Name, Expression] = {}
-        self._open: list[Name] = []
-        self._sizes: dict[int, tuple[Expression, int, int]] = {}
-        symbols = (name for each in written for name in _symbols(each))
-        self.variables = {name.name for name in symbols if name.primes}
-        for each in written:
-            if each.kind == "definition" and isinstance(each.left, Name):
-                self._declare(self.definitions, each.left, each)
-        for each in written:
-            if isinstance(each.left, Reading):
-                self._declare(self.conditions, each.left.symbol, each)
-                self._set_start_time(self.expand(each.left.time, each), each)
-
-    def parameters(self) -> list[Name]:
-        """In written order."""
-        found: dict[Name, None] = {}
-        inputs = {signal.input for signal in self.signals.values()}
-        for each in self.written:
-            for name in _symbols(each):
-                if not self._is_parameter(name):
-                    continue
-                if name.name in inputs:
-                    with quoting(each.line):
-                        raise InputError(
-                            f"{name.name} is both an input and a parameter. "
-                            f"Write {name.name}(t) throughout."
-                        )
-                found[name] = None
-        return list(found)
-
-    def expand(self, node: Expression, statement: Statement) -> Expression:
-        """With each definition written out, and each reading of an input as a signal."""
-        with quoting(statement.line):
-            expanded = self._expand(node, statement)
-            _check_size(expanded, self._sizes)
-        return expanded
-
-    def _expand(self, node: Expression, statement: Statement) -> Expression:
-        if isinstance(node, Name) and node in self.definitions:
-            return self._value(node, self.definitions[node])
-        if isinstance(node, Name) and node.signal:
-            self.signals.setdefault(node, Signal(node.name))
-        node = fold(map_children(node, lambda child: self._expand(child, statement)))
-        return self._reading(node, statement) if isinstance(node, Reading) else node
-
-    def _value(self, name: Name, statement: Statement) -> Expression:
-        if name in self._open:
-            cycle = " -> ".join(map(to_text, [*self._open[self._open.index(name) :], name]))
-            raise InputError(
-                f"The definitions form a cycle ({cycle}). Solve for one of them, or make it a "
-                "state with a differential equation."
-            )
-        if len(self._open) > _MAX_DEPTH // 4:
-            raise InputError("Definitions rest on each other too deeply. Merge some of them.")
-        if name not in self._values:
-            self._open.append(name)
-            self._values[name] = self.expand(statement.right, statement)
-            self._open.pop()
-        return self._values[name]
-
-    def _reading(self, node: Reading, statement: Statement) -> Expression:
-        symbol, time = node.symbol, node.time
-        parts = split(time, [TIME]) or {}
-        delay = negative(parts.get(None, ZERO))
-        moves = parts.get(TIME) == ONE and all(map(self._is_parameter, names(delay)))
-        if not (moves or isinstance(time, Number)):
-            raise unknown_function(symbol)
-        if symbol.name in self.variables:
-            if time != Number(self.start_time or 0.0):
+def _every_seed(
+    seeds: dict[Name, Expression], states: Sequence[Name], written: Mapping[Name, Statement]
+) -> dict[Name, Expression]:
+    """A derivative starts from 0 unless the text says otherwise."""
+    for state in states:
+        if state not in seeds and not state.primes:
+            with quoting(next(iter(written.values())).line):
                 raise InputError(
-                    f"{to_text(node)} is a state at another time, but only an input can be "
-                    "delayed. Model the lag by a further state."
+                    "The run to a steady state needs a first value for every state. Add "
+                    f"{state.name}(-inf) = 0, or another value."
                 )
-            if statement.kind == "initial condition":
-                return symbol
-            if symbol not in self.conditions:
-                name = to_text(node)
-                raise InputError(f"{name} has no value. Add a line such as {name} = x0.")
-            return self._value(symbol, self.conditions[symbol])
-        if symbol in self.definitions:
-            value = self._value(symbol, self.definitions[symbol])
-            if all(name == TIME or self._is_parameter(name) for name in names(value)):
-                return simplified(substitute(value, {TIME: time}))
-            raise InputError(
-                f"{symbol.name} depends on states or inputs, so it cannot be read at another "
-                "time. Delay the inputs within it."
-            )
-        name = Name(to_text(node), signal=True)
-        self.signals.setdefault(name, Signal(symbol.name, delay, moves))
-        return name
-
-    def _is_parameter(self, name: Name) -> bool:
-        taken = name.name in self.variables or name in self.definitions
-        return not (taken or name.signal or name == TIME)
-
-    def _declare(self, table: dict[Name, Statement], name: Name, statement: Statement) -> None:
-        with quoting(statement.line):
-            if name == TIME:
-                raise InputError("t is the time. Choose another name.")
-            if name in table:
-                raise InputError(f'It repeats "{table[name].line[:80]}". Keep one of the two.')
-        table[name] = statement
-
-    def _set_start_time(self, time: Expression, statement: Statement) -> None:
-        with quoting(statement.line):
-            if not isinstance(time, Number):
-                raise InputError("The time of an initial condition must be a number, as in x(0).")
-            if self.start_time not in (None, time.value):
-                raise InputError(f"Give every initial condition at t = {self.start_time:g}.")
-        self.start_time = time.value
+    return {state: seeds.get(state, ZERO) for state in states}
 
 
-def _symbols(statement: Statement) -> Iterable[Name]:
-    for part in (*walk(statement.left), *walk(statement.right)):
-        if isinstance(part, Name):
-            yield part
+def _check_instant(node: Expression) -> None:
+    for call in calls([node], *ALONG):
+        what = "change(...)" if call.function == "change" else "A value at inf"
+        raise InputError(
+            f"{what} belongs in an observation, such as cases = change(C) or y = x(inf). It cannot "
+            "stand in a rate, a condition, a jump, or another of its kind."
+        )
 
 
 def _check_variable(highest: Name) -> None:
@@ -304,20 +240,6 @@ def _check_variable(highest: Name) -> None:
             f"{highest.name} has order {highest.primes} and the limit is {MAX_ORDER}. "
             "Noisy samples cannot determine derivatives that high; check the primes."
         )
-
-
-def _check_size(node: Expression, known: dict[int, tuple[Expression, int, int]]) -> tuple[int, int]:
-    """The count of nodes and the depth. `known` holds each node, so that its id stays its own."""
-    if id(node) not in known:
-        below = [_check_size(child, known) for child in children(node)]
-        size, depth = 1 + sum(b[0] for b in below), 1 + max((b[1] for b in below), default=0)
-        if size > _MAX_SIZE or depth > _MAX_DEPTH:
-            raise InputError(
-                "Written out, this is beyond the limit of size. Give a model this large as JAX "
-                "functions, with Model.from_functions."
-            )
-        known[id(node)] = node, size, depth
-    return known[id(node)][1:]
 
 
 def _at_start(
@@ -333,5 +255,5 @@ def _at_start(
     others = dict.fromkeys(other for other in names(initial[name]) if other in initial)
     values = {other: _at_start(other, initial, written, (*pending, name)) for other in others}
     with quoting(written[name].line):
-        _check_size(node := substitute(initial[name], values), {})
+        check_size(node := substitute(initial[name], values), {})
     return node

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
+from importlib import import_module
 from operator import add, mul
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,13 @@ COMPARISONS = {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_e
 CLIPPED_POWER = "clipped power"
 # Of the arguments after the first, the one that the first numbers from 0.
 ENTRY = "entry"
+# Functions whose names are also free for parameters and inputs. `interp` has its argument, its
+# points and its values. In square brackets, those of one argument are never taken for an input.
+UNRESERVED = ("change", "gamma", "interp", "lgamma", "mod")
+BRACKETED = ("change", "gamma", "lgamma")
+# These have a value only along a trajectory. "limit" is written `x(inf)`.
+ALONG = ("change", "limit")
+_SPECIAL = {"gamma": "gamma", "lgamma": "gammaln", "digamma": "digamma"}
 
 
 @dataclass(frozen=True)
@@ -83,6 +91,14 @@ ZERO, ONE = Number(0.0), Number(1.0)
 TIME = Name("t")
 
 
+class Signal(NamedTuple):
+    """An input read at `t - delay`, or if it does not `move`, at the fixed time `-delay`."""
+
+    input: str
+    delay: Expression = ZERO
+    moves: bool = True
+
+
 def children(node: Expression) -> tuple[Expression, ...]:
     match node:
         case Sum(terms):
@@ -110,6 +126,18 @@ def walk(node: Expression) -> Iterator[Expression]:
 def names(node: Expression) -> Iterator[Name]:
     """Every symbol, with repeats."""
     return (part for part in walk(node) if isinstance(part, Name))
+
+
+def calls(nodes: Iterable[Expression], *functions: str) -> list[Call]:
+    """Each distinct call of one of the `functions`."""
+    parts = (part for node in nodes for part in walk(node) if isinstance(part, Call))
+    return list(dict.fromkeys(part for part in parts if part.function in functions))
+
+
+def table_of(arguments: Any) -> tuple[Any, Any, Any]:
+    """The argument, the points and the values of `interp`."""
+    middle = 1 + len(arguments) // 2
+    return arguments[0], arguments[1:middle], arguments[middle:]
 
 
 def map_children(node: Expression, change: Callable[[Expression], Expression]) -> Expression:
@@ -141,6 +169,8 @@ def fold(node: Expression) -> Expression:
     parts = children(node)
     if isinstance(node, Reading) or not parts or not all(isinstance(p, Number) for p in parts):
         return node
+    if isinstance(node, Call) and node.function in ALONG:
+        return ZERO if node.function == "change" else parts[0]
     if not math.isfinite(value := float(evaluate(node, {}))):
         raise InputError(f"The constant {to_text(node)[:80]} is not a finite number. Correct it.")
     return Number(value)
@@ -194,7 +224,18 @@ def apply(xp: Any, node: Expression, parts: list[Any]) -> Any:
             return _clipped_power(xp, *parts)
         case Call(function) if function == ENTRY:
             return _entry(xp, parts[0], parts[1:])
-        case Call(function):
+        case Call("cell"):  # how many of the points that follow lie at or below the first
+            options = {} if xp is np else {"method": "compare_all"}
+            cell = xp.searchsorted(xp.asarray(parts[1:]), parts[0], side="right", **options)
+            return cell.astype(xp.result_type(parts[0], 0.0))
+        case Call("interp"):
+            return _interpolated(xp, *table_of(parts))
+        case Call("mod" | "floor" as function):
+            return getattr(xp, function)(*parts)
+        case Call(function) if function in _SPECIAL:
+            special = import_module("scipy.special" if xp is np else "jax.scipy.special")  # slow
+            return getattr(special, _SPECIAL[function])(*parts)
+        case Call(function) if function in FUNCTIONS:
             return getattr(xp, FUNCTIONS[function])(*parts)
     raise TypeError(f"{node} has no value")
 
@@ -207,6 +248,15 @@ def _entry(xp: Any, index: Any, choices: list[Any]) -> Any:
     for number, choice in enumerate(choices[1:], 1):
         found = xp.where(index == number, choice, found)
     return found
+
+
+def _interpolated(xp: Any, z: Any, points: list[float], values: list[Any]) -> Any:
+    cell = apply(xp, Call("cell", ()), [z, *points[1:-1]]) if points[2:] else 0
+    left, right, before, after = (
+        _entry(xp, cell, part) for part in (points[:-1], points[1:], values[:-1], values[1:])
+    )
+    share = xp.where(z < left, 0, xp.where(z > right, 1, (z - left) / (right - left)))
+    return before + share * (after - before)
 
 
 def _clipped_power(xp: Any, base: Any, exponent: Any) -> Any:
@@ -252,5 +302,11 @@ def to_text(node: Expression, digits: int | None = None) -> str:
             return "^".join(show(side, Sum, Product, Power, Negation) for side in (base, exponent))
         case Call(function, (left, right)) if function in COMPARISONS:
             return f"({show(left)} {function} {show(right)})"
+        case Call("interp", arguments):
+            z, *lists = table_of([show(each) for each in arguments])
+            return f"interp({z}, {', '.join('[' + ', '.join(each) + ']' for each in lists)})"
+        case Call(function, (argument,)) if function in BRACKETED:
+            clear = digits is not None and {*names(argument)} and TIME not in names(argument)
+            return f"{function}({show(argument)})" if clear else f"{function}[{show(argument)}]"
         case Call(function, arguments):
             return f"{function}({', '.join(show(each) for each in arguments)})"

@@ -6,12 +6,17 @@ from typing import Any
 
 from jaxtyping import ArrayLike
 
-from jaxident.errors import unknown_name
+from jaxident.errors import InputError, unknown_name
 from jaxident.language.expression import (
+    TIME,
+    Call,
     Expression,
     Name,
     Reading,
+    calls,
     evaluate,
+    fold,
+    map_children,
     names,
     to_text,
     walk,
@@ -31,6 +36,9 @@ class Formula:
     def parse(text: str, allowed: Collection[str]) -> "Formula":
         expression = parse_expression(text)
         expression = expression if "e" in allowed else with_eulers_number(expression)
+        expression = _with_functions(expression)
+        if calls([expression], "change"):
+            raise InputError(f"{text[:80]!r} has change, which belongs in a model's observation.")
         for part in walk(expression):
             if isinstance(part, Reading):
                 raise unknown_function(part.symbol)
@@ -45,3 +53,13 @@ class Formula:
 
     def __str__(self) -> str:
         return to_text(self.expression)
+
+
+def _with_functions(node: Expression) -> Expression:
+    """A formula has no inputs, so `gamma(t)` is the function."""
+    match node := map_children(node, _with_functions):
+        case Name("gamma" | "lgamma" as function, 0, True):
+            return Call(function, (TIME,))
+        case Reading(Name("gamma" | "lgamma" as function, 0), argument):
+            return fold(Call(function, (argument,)))
+    return node

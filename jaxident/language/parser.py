@@ -3,14 +3,17 @@
 import math
 import re
 import unicodedata
+from itertools import pairwise
 from typing import NamedTuple, NoReturn
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.language.expression import (
     BINARY,
+    BRACKETED,
     COMPARISONS,
     FUNCTIONS,
     TIME,
+    UNRESERVED,
     Call,
     Expression,
     Name,
@@ -26,6 +29,10 @@ from jaxident.language.expression import (
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 40
+USAGE = {name: f"for the function, write {name}[...] in square brackets" for name in BRACKETED} | {
+    "interp": "for a table, write interp(z, [0, 1, 2], [3.1, 3.7, 4.2])",
+    "mod": "for the remainder, write mod(t, 8)",
+}
 
 # What word processors and PDF files put in place of ASCII.
 _TYPOGRAPHY = str.maketrans(
@@ -96,7 +103,7 @@ class _Parser:
         elif self.next.kind in ("name", "number") or self.next.text == "(":
             self.fail(f"write * before {self.next.text!r} to multiply")
         elif self.next.kind == "end":
-            self.fail("a ')' is missing")
+            self.fail(f"a {mark!r} is missing")
         elif self.next.text == ",":
             self.fail("unexpected ','; write decimals with a point, and ';' between equations")
         else:
@@ -165,12 +172,18 @@ class _Parser:
         primes = len(token.text) - len(name)
         if self.take("("):
             return self.call(name, primes)
+        if token.text in BRACKETED and self.take("["):
+            argument = self.sum()
+            self.close("]")
+            return fold(Call(name, (argument,)))
         if name in FUNCTIONS:
             self.fail(f"{name} is a function, so write {name}(...) or choose another name")
         return Number(math.pi) if token.text == "pi" else Name(name, primes)
 
     def call(self, name: str, primes: int) -> Expression:
         arguments = [self.sum()]
+        if (name, primes) == ("interp", 0) and self.take(","):
+            return self.table(arguments[0])
         while self.take(","):
             arguments.append(self.sum())
         self.close(")")
@@ -178,15 +191,46 @@ class _Parser:
             if len(arguments) != (count := 2 if name in BINARY else 1):
                 self.fail(f"{name} takes {count} argument(s)")
             return fold(Call(name, tuple(arguments)))
+        if (name, primes, len(arguments)) == ("mod", 0, 2):
+            if arguments[1] == Number(0.0):
+                self.fail("it divides by zero")
+            return fold(Call(name, tuple(arguments)))
         if len(arguments) > 1 or name in ("t", "pi", *FUNCTIONS):
             raise unknown_function(Name(name, primes))
         if arguments == [TIME]:
             return Name(name, primes, signal=True)
         return Reading(Name(name, primes), arguments[0])
 
+    def table(self, argument: Expression) -> Expression:
+        points = self.listed()
+        values = self.listed() if self.take(",") else self.fail(USAGE["interp"])
+        numbers = [point.value for point in points if isinstance(point, Number)]
+        if len(numbers) < len(points):
+            self.fail("the points of a table must be numbers; only its values may be parameters")
+        if len(points) != len(values) or len(points) < 2:
+            self.fail(
+                f"the table has {len(points)} point(s) and {len(values)} value(s); give at least "
+                "two points, and a value for each"
+            )
+        for before, after in pairwise(numbers):
+            if after <= before:
+                self.fail(f"the points of a table must increase, but {after:g} follows {before:g}")
+        self.close(")")
+        return fold(Call("interp", (argument, *points, *values)))
+
+    def listed(self) -> list[Expression]:
+        entries = [self.sum()] if self.take("[") else self.fail(USAGE["interp"])
+        while self.take(","):
+            entries.append(self.sum())
+        self.close("]")
+        return entries
+
 
 def unknown_function(symbol: Name) -> InputError:
+    if symbol.name in UNRESERVED and not symbol.primes:
+        return InputError(f"These arguments do not suit {symbol.name}: {USAGE[symbol.name]}.")
+    unknown = unknown_name("function", to_text(symbol), [*FUNCTIONS, *UNRESERVED])
     return InputError(
-        f"{unknown_name('function', to_text(symbol), FUNCTIONS)} To multiply, write "
+        f"{unknown} To multiply, write "
         f"{symbol.name}*(...); a measured input is written u(t), or u(t - L) if delayed."
     )

@@ -51,6 +51,11 @@ def smoothed(
             case Call(function, (a, b)) if function in COMPARISONS and depends_on(node, moving):
                 a, b = (a, b) if ">" in function else (b, a)
                 return Product((_HALF, Sum((ONE, rounded(total((a, negative(b))))))))
+            case Call("mod", (a, b)) if depends_on(node, moving):
+                turns = Product((a,), (b,))
+                # How far from the nearest whole turn, below which the remainder is a turn more.
+                past = Sum((turns, negative(Call("floor", (Sum((turns, _HALF)),)))))
+                return Product((b, Sum((past, _HALF, negative(Product((_HALF, rounded(past))))))))
             case Call("sqrt", (base,)):
                 return Call(CLIPPED_POWER, (base, _HALF))
             case Power(base, exponent) if not (

@@ -1,7 +1,8 @@
 """A model's text as statements, with the textbook's spellings turned into one."""
 
+import math
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal
@@ -11,6 +12,7 @@ from jaxident.language.expression import (
     Call,
     Expression,
     Name,
+    Negation,
     Number,
     Power,
     Reading,
@@ -38,14 +40,19 @@ _OPERATOR = re.compile(
 )
 _PRIMED = re.compile(r"([^\W\d]\w*)'")
 _PLAIN = re.compile(r"\s*([^\W\d]\w*)\s*(\(\s*t\s*\)\s*)?")
-_E = Name("e")
+_E, _INF = Name("e"), Name("inf")
+
+Kind = Literal["equation", "definition", "initial condition", "jump"]
 
 
 @dataclass(frozen=True)
 class Statement:
-    """`left = right`. Spacing and spelling, which only `line` keeps, do not count in comparison."""
+    """`left = right`, or for a jump `left += right`.
 
-    kind: Literal["equation", "definition", "initial condition"]
+    Spacing and spelling, which only `line` keeps, do not count in comparison.
+    """
+
+    kind: Kind
     left: Expression
     right: Expression
     line: str = field(compare=False)
@@ -53,7 +60,11 @@ class Statement:
     def to_text(self, values: Mapping[str, float], digits: int | None = None) -> str:
         numbers = {Name(name): Number(float(value)) for name, value in values.items()}
         sides = (substitute(side, numbers) for side in (self.left, self.right))
-        return " = ".join(to_text(side, digits) for side in sides)
+        mark = " += " if self.kind == "jump" else " = "
+        return mark.join(to_text(side, digits) for side in sides)
+
+    def changed(self, change: Callable[[Expression], Expression]) -> "Statement":
+        return Statement(self.kind, change(self.left), change(self.right), self.line)
 
 
 @contextmanager
@@ -80,9 +91,11 @@ def read_statements(text: str, fixed: Collection[str] = ()) -> tuple[Statement, 
 
     parsed = []
     for line, pair in zip(lines, pairs, strict=True):
+        jumps = pair[0].endswith(("+", "-"))
         with quoting(line):
-            left, right = map(parse_expression, pair)
-        kind = _kind(left, right, states)
+            left, right = map(parse_expression, (pair[0][:-1] if jumps else pair[0], pair[1]))
+        right = fold(Negation(right)) if pair[0].endswith("-") else right
+        kind = "jump" if jumps else _kind(left, right, states)
         if kind == "definition":
             left = _without_time(left, defined)
         parsed.append((kind, left, right, line))
@@ -93,6 +106,8 @@ def read_statements(text: str, fixed: Collection[str] = ()) -> tuple[Statement, 
         Statement(kind, _without_time(left, internal), _without_time(right, internal), line)
         for kind, left, right, line in parsed
     ]
+    if "inf" not in internal:
+        found = [each.changed(_with_infinity) for each in found]
     return tuple(found if "e" in {*fixed, *internal} else _with_exponentials(found))
 
 
@@ -156,9 +171,7 @@ def with_primes(text: str, states: Collection[str]) -> str:
     return _LEIBNIZ.sub(primed, _plain_leibniz(text, states))
 
 
-def _kind(
-    left: Expression, right: Expression, states: Collection[str]
-) -> Literal["equation", "definition", "initial condition"]:
+def _kind(left: Expression, right: Expression, states: Collection[str]) -> Kind:
     if isinstance(left, Reading):
         return "initial condition"
     if not isinstance(left, Name) or left.name in states:
@@ -175,14 +188,18 @@ def _without_time(node: Expression, internal: Collection[str]) -> Expression:
     return map_children(node, lambda child: _without_time(child, internal))
 
 
+def _with_infinity(node: Expression) -> Expression:
+    """`inf` is a number only as the time of a reading. Elsewhere it is an ordinary name."""
+    if isinstance(node, Reading) and node.time in (_INF, Negation(_INF)):
+        return Reading(node.symbol, Number(math.inf if node.time == _INF else -math.inf))
+    return map_children(node, _with_infinity)
+
+
 def _with_exponentials(found: list[Statement]) -> list[Statement]:
     parts = [part for each in found for side in (each.left, each.right) for part in walk(side)]
     if Name("e", signal=True) in parts or any(getattr(p, "symbol", None) == _E for p in parts):
         return found
-    changed = [
-        Statement(s.kind, with_eulers_number(s.left), with_eulers_number(s.right), s.line)
-        for s in found
-    ]
+    changed = [each.changed(with_eulers_number) for each in found]
     if changed != found:
         for each in changed:
             if _E in (*names(each.left), *names(each.right)):

@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxident.errors import InputError, unknown_name
+from jaxident.language.parser import USAGE
 from jaxident.language.statements import quoting
 from jaxident.model.model import Model
 from jaxident.model.replicates import RESTARTS, restart_warning, rounding_warning
+from jaxident.model.rows import filled, ignored_doses, in_order
 from jaxident.model.samples import Samples
 from jaxident.numerics.checks import is_number
 
@@ -142,7 +144,7 @@ def to_samples(
     """
     _check_sigma(model, sigma)
     parts, columns, pieces, labels, warnings = split_records(data, by), {}, [], [], []
-    unbroken = unbroken or model.start_time is not None
+    unbroken = unbroken or model.start_time is not None or bool(model.doses)
     for part in parts:
         try:
             if part.source not in columns:
@@ -223,7 +225,8 @@ def _record(
     model: Model, part: Part, columns: tuple[Column, ...], unbroken: bool
 ) -> tuple[tuple[Any, ...], list[str]]:
     times, outputs, inputs, known = (column[part.rows] for column in columns)
-    measured = ~np.isnan(outputs).all(axis=1)
+    ignored = ignored_doses(model, times, outputs, inputs)
+    measured, inputs = ~np.isnan(outputs).all(axis=1), filled(model, times, inputs)
     usable = ~(np.isnan(times) | np.isnan(inputs).any(axis=1))
     if (usable & measured).sum() < (2 if model.start_time is None else 1):
         raise InputError(
@@ -250,14 +253,17 @@ def _record(
     repeated = times[1:] == times[:-1]
     if repeated.all() and model.start_time is None:
         raise InputError(f"Every sample is at t = {times[0]:.12g}. Check the column of times.")
-    if model.inputs and (inputs[1:] != inputs[:-1])[repeated].any():
+    smooth = (
+        inputs[:, [name not in model.doses for name in model.inputs]] if model.doses else inputs
+    )
+    if (smooth[1:] != smooth[:-1])[repeated].any():
         warnings.append(
             "Rows that share a time differ in an input, and its mean was used. If they belong to "
             "separate runs, name the column that tells them apart with by."
         )
     starts = np.zeros(len(times), bool)
     starts[0] = True
-    if model.inputs and (~repeated).sum() > 2 and np.ptp(inputs, axis=0).any():
+    if model.interpolated and (~repeated).sum() > 2 and np.ptp(smooth, axis=0).any():
         steps = np.pad(np.diff(times)[~repeated], 2, mode="reflect")
         before, after = np.maximum(steps[:-4], steps[1:-3]), np.maximum(steps[3:-1], steps[4:])
         gaps = 1 + np.flatnonzero(~repeated)[steps[2:-2] > _INPUT_GAP * np.maximum(before, after)]
@@ -268,7 +274,10 @@ def _record(
                 f"{times[gaps[0]]:.6g}, and were interpolated. If they moved there, the fit is "
                 "wrong."
             )
-    return (times, outputs, inputs, starts, known), warnings
+    rows, times, outputs, inputs = in_order(model, times, outputs, inputs)
+    if len(rows) > len(starts):  # only a record with doses gains rows, and that is never broken
+        starts, known = np.arange(len(rows)) == 0, known[rows]
+    return (times, outputs, inputs, starts, known), warnings + ignored
 
 
 def _check_sigma(model: Model, sigma: Sigma) -> None:
@@ -307,9 +316,10 @@ def _lookup(table: Mapping[str, Any], name: str, role: str) -> Any:
     index = getattr(table, "index", None)
     if name == "t" and (getattr(index, "name", "") == "t" or _kind(index) in ("M", "m")):
         return index
+    usage = f" Here {name}(...) reads that column; {USAGE[name]}." if name in USAGE else ""
     raise InputError(
         f"The data has no column {name!r}, {role}. Its columns are "
-        f"{', '.join(map(repr, available[:40]))}; rename one, or change the equation."
+        f"{', '.join(map(repr, available[:40]))}; rename one, or change the equation.{usage}"
     )
 
 

@@ -5,7 +5,7 @@ returns a list. Those of text also work entry by entry on arrays, NumPy's includ
 """
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -16,7 +16,15 @@ from jaxtyping import Array, Float
 
 from jaxident.errors import InputError
 from jaxident.language.equations import Equations, Signal, Term
-from jaxident.language.expression import evaluate_all
+from jaxident.language.expression import (
+    UNRESERVED,
+    Call,
+    Expression,
+    Name,
+    calls,
+    evaluate_all,
+    map_children,
+)
 from jaxident.language.smoothing import smoothed
 from jaxident.model.jumps import Jumps
 
@@ -33,18 +41,53 @@ class Text:
     def rates(self, *point: Any) -> list[Any]:
         return evaluate_all(self.equations.rates, self.equations.bind(*point))
 
-    def observe(self, names: tuple[str, ...], *point: Any) -> list[Any]:
-        nodes = smoothed((self.equations.observables[name] for name in names), ())[0]
-        return evaluate_all(nodes, self.equations.bind(*point))
+    def observe(
+        self, names: tuple[str, ...], *point: Any, earlier: Any = None, limit: Any = None
+    ) -> list[Any]:
+        """`earlier` is what `changing` gave at the time before, and `limit` the state at rest."""
+        known: dict[Expression, Any] = {}
+        if changes := self.along(names, "change"):
+            pairs = zip(self.changing(names, *point), _needed(earlier), strict=True)
+            known |= {call: now - then for call, (now, then) in zip(changes, pairs, strict=True)}
+        if limits := self.along(names, "limit"):
+            there = point[0], _needed(limit), *point[2:]
+            found = self._values((call.arguments[0] for call in limits), there)
+            known |= dict(zip(limits, found, strict=True))
+        labels = {call: Name(f"along {index}") for index, call in enumerate(known)}
 
-    def initial(self, *point: Any) -> dict[int, Any]:
-        given = self.equations.initial
+        def labelled(node: Expression) -> Expression:
+            return labels[node] if node in labels else map_children(node, labelled)
+
+        nodes = (self.equations.observables[name] for name in names)
+        more = {labels[call]: value for call, value in known.items()}
+        return self._values(map(labelled, nodes) if known else nodes, point, more)
+
+    def along(self, names: tuple[str, ...], function: str) -> list[Call]:
+        """The calls of "change" or of "limit" in these observables."""
+        return calls((self.equations.observables[name] for name in names), function)
+
+    def changing(self, names: tuple[str, ...], *point: Any) -> list[Any]:
+        return self._values((call.arguments[0] for call in self.along(names, "change")), point)
+
+    def initial(self, *point: Any, anew: bool = False) -> dict[int, Any]:
+        given = self.equations.anew if anew else self.equations.initial
         values = evaluate_all(given.values(), self.equations.bind(*point))
         return dict(zip(map(self.equations.states.index, given), values, strict=True))
 
     @cached_property
     def jumps(self) -> Jumps:
         return Jumps(self.equations)
+
+    @cached_property
+    def beyond_terms(self) -> str | None:
+        """What the text has that only a simulation can follow."""
+        if self.equations.impulses:
+            return "a state jumps"
+        used = calls(self.equations.sides, *UNRESERVED)
+        return f"the text uses {used[0].function}" if used else None
+
+    def _values(self, nodes: Iterable[Expression], point: tuple, more: Any = None) -> list[Any]:
+        return evaluate_all(smoothed(nodes, ())[0], self.equations.bind(*point) | (more or {}))
 
 
 @dataclass(frozen=True)
@@ -143,6 +186,15 @@ def rates_from_terms(
         for first, order, (side, *rest) in zip(firsts, orders, parts, strict=False)
         for rate in (*(state[first + d] for d in range(1, order)), sum(rest, side))
     ]
+
+
+def _needed(values: Any) -> Any:
+    if values is None:
+        raise InputError(
+            "An observation with change(...) or x(inf) has no value at one instant alone. Take "
+            "the outputs of simulate."
+        )
+    return values
 
 
 def _arrays(*point: Any) -> list[Array]:

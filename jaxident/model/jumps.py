@@ -8,11 +8,13 @@ looks for their edges: see `language.conditions`. `language.smoothing` rounds th
 from collections.abc import Iterable
 from typing import Any
 
+from jaxident.errors import InputError
 from jaxident.language.calculus import depends_on
 from jaxident.language.conditions import Condition, held
 from jaxident.language.equations import Equations
-from jaxident.language.expression import Expression, Name, evaluate_all, names
+from jaxident.language.expression import Expression, Name, Number, calls, evaluate_all, names
 from jaxident.language.smoothing import smoothed
+from jaxident.language.statements import quoting
 
 # Jumps and edges in one record. A year of hourly infusions has 17,520.
 MAX_EVENTS = 200_000
@@ -33,7 +35,8 @@ class Jumps:
         sides = {each.name for each in self.conditions}
         times = [time for each in self.conditions if (time := each.time) is not None]
         nested = any(depends_on(each.quantity, sides) for each in self.conditions)
-        if len(times) == len(self.conditions) and not nested:
+        plain = not (nested or equations.impulses or equations.at_rest)
+        if plain and len(times) == len(self.conditions):
             self._sharp, self.conditions = equations.rates, []
             self._times = list(dict.fromkeys(times))
         self._rates, self._switches = smoothed(self._sharp, {*equations.states, *self._parameters})
@@ -56,8 +59,9 @@ class Jumps:
 
     @property
     def timing(self) -> set[str]:
-        """The names that set the times of its edges."""
-        nodes = (*self._times, *(each.quantity for each in self.conditions))
+        """The names that set the times of its edges, and of the jumps of its states."""
+        nodes = [*self._times, *(each.quantity for each in self.conditions)]
+        nodes += [each.time for each in self._equations.impulses] if self._equations else []
         return {name.name for node in nodes for name in names(node)}
 
     @property
@@ -65,6 +69,20 @@ class Jumps:
         """Whether a parameter sets a period, and so may ask for any number of edges."""
         nodes = (node for each in self.conditions for node in each.frequencies)
         return any(depends_on(node, self._parameters) for node in nodes)
+
+    def check_count(self, duration: float) -> None:
+        """Refuse a period so short that a record this long has too many edges."""
+        for each in self.conditions:
+            turns = sum(abs(f.value) for f in each.frequencies if isinstance(f, Number)) * duration
+            if 2 * turns > MAX_EVENTS and self._equations:
+                periodic = ("mod",) if each.side.function == "floor" else ("sin", "cos", "tan")
+                lines = self._equations.statements
+                with quoting(next(s.line for s in lines if calls((s.left, s.right), *periodic))):
+                    raise InputError(
+                        f"This repeats {turns:,.0f} times in the record, with two edges each, and "
+                        f"the limit is {MAX_EVENTS:,} edges. Check the unit of time, or write "
+                        "the average rate."
+                    )
 
     def rates(self, widths: Any, sides: Any, *point: Any) -> list[Any]:
         """The rates on these `sides`, with each other jump rounded over its entry of `widths`."""

@@ -1,7 +1,7 @@
 """The model: rates, observations and an initial state, each a function of the parameters."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -20,7 +20,8 @@ from jaxident.language.equations import (
     parse_equations,
     with_values,
 )
-from jaxident.language.expression import Name, Number, evaluate_all, to_text
+from jaxident.language.expression import Expression, Name, Number, evaluate_all, to_text
+from jaxident.language.impulses import Impulse
 from jaxident.model.dynamics import Features, Functions, HeldFeatures, Text, rates_from_terms
 from jaxident.model.jumps import Jumps
 from jaxident.numerics.backend import namespace
@@ -30,6 +31,12 @@ State = Float[Array, " states"]
 Inputs = Float[Array, " inputs"]
 Params = Float[Array, " parameters"]
 Names = str | Sequence[str]
+
+_ONE_NUMBER_EACH = (
+    "Each parameter is one number with a name of its own. For an array, list a name for each "
+    'entry, as in parameters=["a11", "a12", "a21", "a22"], and build it in the function with '
+    "params[:4].reshape(2, 2)."
+)
 
 
 class Model(eqx.Module):
@@ -78,7 +85,10 @@ class Model(eqx.Module):
         function `(params, inputs)`. `delays` maps an input to its delay: a number or the name of
         a parameter. `measured` names the outputs, which are by default the states.
         """
-        states, parameters, inputs = map(_names, (states, parameters, inputs))
+        parameters = _names(parameters) if isinstance(parameters, Iterable) else (parameters,)
+        if not all(isinstance(name, str) for name in parameters):
+            raise InputError(f"parameters must list names. {_ONE_NUMBER_EACH}")
+        states, inputs = _names(states), _names(inputs)
         observations, initial, delays = observations or {}, initial or {}, delays or {}
         _check_distinct(*states, *observations, *inputs, *parameters)
         _check_known("state in initial:", initial, states)
@@ -101,9 +111,17 @@ class Model(eqx.Module):
         )
         model = Model(states, (1,) * len(states), parameters, inputs, states, functions)
         point = _shapes(len(parameters), len(states), len(inputs))
-        jax.eval_shape(functions.rates, *point)
-        jax.eval_shape(functions.initial, *point)
-        jax.eval_shape(lambda *point: functions.observe(model.observables, *point), *point)
+        try:
+            jax.eval_shape(functions.rates, *point)
+            jax.eval_shape(functions.initial, *point)
+            jax.eval_shape(lambda *point: functions.observe(model.observables, *point), *point)
+        except (InputError, jax.errors.JAXTypeError):
+            raise
+        except (TypeError, ValueError, IndexError) as error:
+            raise InputError(
+                f"A function fails on vectors of {len(parameters)} parameter(s), {len(states)} "
+                f"state(s) and {len(inputs)} input(s): {error}. {_ONE_NUMBER_EACH}"
+            ) from error
         return model.measuring(measured)
 
     @staticmethod
@@ -253,7 +271,51 @@ class Model(eqx.Module):
     @property
     def has_events(self) -> bool:
         """Whether a solver must look for the times at which to stop."""
-        return bool(self.jumps.conditions)
+        return bool(self.jumps.conditions or self.impulses)
+
+    @property
+    def impulses(self) -> tuple[Impulse, ...]:
+        """The jumps of its states."""
+        return self.equations.impulses if self.equations else ()
+
+    @property
+    def doses(self) -> tuple[str, ...]:
+        """The inputs that give a jump at each row where they are neither zero nor empty."""
+        return tuple(dict.fromkeys(name for each in self.impulses for name in each.amounts))
+
+    @property
+    def interpolated(self) -> tuple[str, ...]:
+        """The inputs that are read between their rows: not doses, nor those read as `u(0)`."""
+        moving = {signal.input for signal in self.signals if signal.moves}
+        return tuple(name for name in self.inputs if name in moving)
+
+    @property
+    def starts_at_rest(self) -> bool:
+        """Whether the state at time 0 is the steady state that `x(-inf)` leads to."""
+        return bool(self.equations and self.equations.at_rest)
+
+    @property
+    def changes(self) -> tuple[str, ...]:
+        """The outputs that use `change`. They need each row's own time, so none may be pooled."""
+        return self._outputs_with("change")
+
+    @property
+    def changed(self) -> list[Expression]:
+        """Each expression whose `change` an output takes."""
+        text = self.dynamics
+        found = text.along(self.outputs, "change") if isinstance(text, Text) else []
+        return [call.arguments[0] for call in found]
+
+    @property
+    def limits(self) -> tuple[str, ...]:
+        """The outputs that use a value at rest, such as `x(inf)`."""
+        return self._outputs_with("limit")
+
+    def _outputs_with(self, function: str) -> tuple[str, ...]:
+        if not isinstance(text := self.dynamics, Text):
+            return ()
+        observed = (name for name in self.outputs if name not in self.variables)
+        return tuple(name for name in observed if text.along((name,), function))
 
     def rounded_rates(self, widths: Any, sides: Any, *point: Any) -> list[Any]:
         """`rates` at `point`, with the `jumps` held on their `sides` or rounded over `widths`."""
@@ -273,11 +335,22 @@ class Model(eqx.Module):
         rates = self.rates(params, state, inputs, t)
         return _stacked([rates[end - 1] for end in accumulate(self.orders)], state)
 
-    def observations(self, names: tuple[str, ...], *point: Any) -> list[Any]:
-        """The observables in `names`, as a list, at a `point` `(params, state, signals, t)`."""
-        if isinstance(self.dynamics, Text | Functions):
+    def observations(self, names: tuple[str, ...], *point: Any, **along: Any) -> list[Any]:
+        """The observables in `names`, as a list, at a `point` `(params, state, signals, t)`.
+
+        `change` needs what was `changing` at the time before, as `earlier`. `x(inf)` needs the
+        state at rest, as `limit`.
+        """
+        if isinstance(self.dynamics, Text):
+            return self.dynamics.observe(names, *point, **along)
+        if isinstance(self.dynamics, Functions):
             return self.dynamics.observe(names, *point)
         return [point[1][self.states.index(name)] for name in names]
+
+    def changing(self, *point: Any) -> list[Any]:
+        """The values of what is `changed`, at `point`."""
+        assert isinstance(self.dynamics, Text)
+        return self.dynamics.changing(self.outputs, *point)
 
     def observe(
         self, params: Params, state: State, inputs: Inputs, t: ArrayLike
@@ -290,6 +363,12 @@ class Model(eqx.Module):
         given = {}
         if isinstance(self.dynamics, Text | Functions):
             given = self.dynamics.initial(params, state, signals, t)
+        return [given.get(index, state[index]) for index in range(sum(self.orders))]
+
+    def set_anew(self, params: Any, state: Any, signals: Any, t: ArrayLike) -> list[Any]:
+        """The steady `state`, with the conditions at `t` = 0 that `params` and `signals` give."""
+        assert isinstance(self.dynamics, Text)
+        given = self.dynamics.initial(params, state, signals, t, anew=True)
         return [given.get(index, state[index]) for index in range(sum(self.orders))]
 
     def delays(self, params: Any) -> list[Any]:
@@ -331,6 +410,8 @@ class Model(eqx.Module):
     def _beyond_linear(self) -> str | None:
         if isinstance(self.dynamics, Functions):
             return "this model is given as functions"
+        if isinstance(self.dynamics, Text) and self.dynamics.beyond_terms:
+            return self.dynamics.beyond_terms
         if self.equations and not self.equations.terms:
             return "a parameter enters nonlinearly"
         if self.hidden:

@@ -9,6 +9,8 @@ from jaxtyping import Float
 from jaxident.fitting.prediction import Prediction, predict, records_of
 from jaxident.fitting.result import Fit
 from jaxident.fitting.summary import fitted_lines
+from jaxident.language.expression import evaluate_all
+from jaxident.model.rows import gives_dose
 from jaxident.numerics.compilation import float64_on_cpu
 
 if TYPE_CHECKING:
@@ -18,7 +20,7 @@ Series = Float[np.ndarray, " samples"]
 
 _RECORDS, _OUTPUTS, _HIDDEN, _ACROSS = 6, 6, 10, 3
 _POINTS, _CURVE = 6000, 1024
-_DATA, _FIT = "#4c5a68", "#d9541e"
+_DATA, _FIT, _DOSE = "#4c5a68", "#d9541e", "#1f77b4"
 # Names and units are users' text, in which a dollar sign must not start a formula.
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -56,6 +58,12 @@ def plot_fit(fit: Fit, data: Any) -> "Figure":
         panels = block.subplots(len(ratios), sharex=True, height_ratios=ratios)
         for index, name in enumerate(outputs):
             _draw(panels[2 * index], panels[2 * index + 1], run, curve, index, _label(name, units))
+        if len(doses := _jump_times(fit, run)):
+            for panel in panels[: 2 * len(outputs) : 2]:
+                marks = {"marker": "^", "linestyle": "", "markersize": 6, "color": _DOSE}
+                place = {"transform": panel.get_xaxis_transform(), "scaley": False}
+                label = "dose" if fit.model.doses else "jump"
+                panel.plot(doses, np.full(len(doses), 0.025), label=label, **marks, **place)
         if hidden:
             _draw_hidden(panels[-1], fit, curve, legend=number == 1)
         panels[-1].set_xlabel(_label("t", units), **_LITERAL)
@@ -68,7 +76,7 @@ def plot_fit(fit: Fit, data: Any) -> "Figure":
         panels[0].set_title("; ".join(title), loc="left", fontsize="small", **_LITERAL)
         if number == 1:
             panels[0].legend(
-                loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0,
+                loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, borderaxespad=0,
                 fontsize="small", columnspacing=0.8, handlelength=1.2,
             )  # fmt: skip
     equations = fitted_lines(fit, digits=4)[:_OUTPUTS]
@@ -77,9 +85,24 @@ def plot_fit(fit: Fit, data: Any) -> "Figure":
     return figure
 
 
+def _jump_times(fit: Fit, run: Prediction) -> Series:
+    """When each dose is given, before any delay, and each stated jump that the record reaches."""
+    model, task = fit.model, run.runner.task
+    stated = [each.time for each in model.impulses if not each.columns]
+    times = list(run.times[gives_dose(model, task.samples.inputs)])
+    if stated and model.equations:
+        params = np.array([fit.params[name] for name in run.names])
+        inputs = dict(zip(model.inputs, task.samples.inputs.T, strict=True))
+        pairs = zip(model.signals, model.delays(params), strict=True)
+        signals = [np.interp(-delay, run.times, inputs[signal.input]) for signal, delay in pairs]
+        times += evaluate_all(stated, model.equations.bind(params, run.start, signals, 0.0))
+    return np.array([t for t in times if task.origins[0] <= t <= run.times[-1]])
+
+
 def _curve(fit: Fit, run: Prediction) -> _Curve:
     times, found = run.times, run.run
-    if len(times) <= _CURVE // 4 and not run.unsettled:
+    # A change is from one sample to the next, so it has no value between them.
+    if len(times) <= _CURVE // 4 and not (run.unsettled or fit.model.changes):
         times = np.union1d(times, np.linspace(run.runner.task.origins[0], times[-1], _CURVE))
         with float64_on_cpu():
             found = run.runner.solve(fit.model, run.start, times)

@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from jaxident.language.calculus import depends_on, derivative
 from jaxident.language.expression import (
+    ALONG,
     COMPARISONS,
     TIME,
     ZERO,
@@ -27,8 +28,10 @@ from jaxident.language.expression import (
     Power,
     Product,
     Sum,
+    calls,
     evaluate_all,
     names,
+    table_of,
 )
 from jaxident.model import Model
 
@@ -80,6 +83,7 @@ class Balances:
     def __post_init__(self) -> None:
         model, evidence = self.model, self.evidence
         self._counter: Iterator[int] = itertools.count(len(evidence.known))
+        self._doses = {name for each in model.impulses for name in each.columns}
         self._forms: dict[Expression, Form | None] = {}
         for index, size in enumerate(_log_size(evidence.states)):
             if model.states[index] not in model.outputs or model.equations is None:
@@ -102,8 +106,15 @@ class Balances:
                 self._balance(self.form(signal.delay), _add(pace, {None: -1}), _USUAL)
         for state, rate in zip(equations.states, equations.rates, strict=True):
             self._balance(self.form(rate), _add(self._forms[state] or {}, pace, -1), _USUAL)
-        for state, value in equations.initial.items():
+        for state, value in (*equations.initial.items(), *equations.anew.items()):
             self._balance(self.form(value), self._forms[state], _USUAL)
+        for each in equations.impulses:
+            for name, column in each.columns.items():
+                doses = evidence.inputs[:, model.inputs.index(column)]
+                self._forms[name] = _constant(_log_size(doses[doses != 0]))
+            self._balance(self.form(each.size), self._forms[each.state], _USUAL)
+            when = _add(pace, {None: -1}) if each.columns else self._forms[TIME]
+            self._balance(self.form(each.time), when, _USUAL)
         for column, size in enumerate(_log_size(evidence.outputs)):
             form = self.form(equations.observables[model.outputs[column]])
             if self._balance(form, _constant(size), _CLOSE):
@@ -119,10 +130,24 @@ class Balances:
         match node:
             case Number(value):
                 return {None: np.log(abs(value))} if value else None
-            case Negation(operand) | Call("abs", (operand,)):
+            case Negation(operand) | Call("abs" | "limit", (operand,)):
                 return self.form(operand)
             case Sum(parts) | Call("max" | "min", parts):
                 return self._common(parts)
+            case Call("change", (operand,)):  # in one step of the samples
+                steps = np.minimum(np.abs(np.diff(self.evidence.times)) / self.evidence.pace, 1)
+                return (form := self.form(operand)) and _add(
+                    form, _constant(_log_size(steps)) or {}
+                )
+            case Call("mod", (dividend, period)):  # there are a few turns
+                turn = (form := self.form(dividend)) and _add(form, {None: -1.5})
+                self._balance(self.form(period), turn, _USUAL)
+                return self.form(period)
+            case Call("interp", arguments):
+                z, points, values = table_of(arguments)
+                ends = evaluate_all(points, {})
+                self._balance(self.form(z), _constant(_log_size(np.array(ends))), _USUAL)
+                return self._common(values)
             case Product(factors, divisors):
                 powers = [(self.form(f), 1) for f in factors] + [
                     (self.form(d), -1) for d in divisors
@@ -150,7 +175,9 @@ class Balances:
                 self._common(parts)
             case Call(function, (argument,)):
                 self._balance(
-                    self.form(argument), {}, _LOOSE if function.startswith("l") else _USUAL
+                    self.form(argument),
+                    {},
+                    _LOOSE if function.startswith(("log", "ln")) else _USUAL,
                 )
                 return self._opaque(node, {})
         return {None: 0.0}
@@ -165,6 +192,8 @@ class Balances:
         return common
 
     def _opaque(self, node: Expression, nominal: Form) -> Form:
+        if calls([node], *ALONG) or depends_on(node, self._doses):  # no value at one instant
+            return nominal
         self.opaque[node] = (index := next(self._counter)), nominal
         return _add(nominal, {index: 1.0})
 

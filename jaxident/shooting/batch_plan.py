@@ -153,6 +153,7 @@ def _coarsest(task: Task, pilot: Optimum, plan: BatchPlan) -> BatchPlan:
     """Pool the samples, and then loosen the solver, for as long as the pilot's fit stays put."""
     count, every = len(plan.times), plan
     poolable = plan.whole.degrees is None and (task.rows.counts == count).all()
+    poolable = poolable and not task.model.changes
     exact, good, bad = None, _NODES, count / _FEWEST_CELLS + 1
     for longer in _LONGER if poolable else ():
         while (size := max(int(longer * good), 2 * _NODES)) < bad:

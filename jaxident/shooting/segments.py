@@ -30,14 +30,24 @@ class Segments(NamedTuple):
         return np.moveaxis(values, -1, 1)[self.inside]
 
 
-def cut(starts: Bool[np.ndarray, " rows"], length: int | None = None) -> Segments:
-    """Nearly equal segments of at most `length` rows, or one for each record."""
+def cut(
+    starts: Bool[np.ndarray, " rows"],
+    length: int | None = None,
+    may_begin: Bool[np.ndarray, " rows"] | None = None,
+) -> Segments:
+    """Nearly equal segments of at most `length` rows, or one for each record.
+
+    One that would begin at a row where none `may_begin` stays part of the one before.
+    """
     edges = np.append(np.flatnonzero(starts), len(starts))
     sizes = np.diff(edges)
     counts = -(-sizes // (length or sizes.max()))
     record = np.repeat(np.arange(len(sizes)), counts)
     number = np.arange(len(record)) - (np.cumsum(counts) - counts)[record]
     first, end = (edges[record] + sizes[record] * k // counts[record] for k in (number, number + 1))
+    if may_begin is not None:
+        first, record = (part[(may_begin | starts)[first]] for part in (first, record))
+        end = np.append(first[1:], len(starts))
     return from_edges(first, end, record)
 
 

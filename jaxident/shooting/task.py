@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxident.errors import InputError
 from jaxident.integrate.accuracy import rough_solver
-from jaxident.integrate.forcing import Forcing, tabulate
+from jaxident.integrate.forcing import Forcing, forcing_of
 from jaxident.model import Model
 from jaxident.model.parameters import ParameterTable
 from jaxident.model.samples import Samples
@@ -83,8 +83,7 @@ class Task:
 
     @cached_property
     def forcing(self) -> Forcing:
-        own = self.samples.merged if self.model.inputs else self.samples
-        return tabulate(own.times, own.inputs, own.starts, self.refinement.interpolation)
+        return forcing_of(self.model, self.samples, self.refinement.interpolation)
 
     @cached_property
     def single(self) -> Problem:
@@ -115,7 +114,10 @@ class Task:
     def problem(self, length: int | None = None, rows: Rows | None = None) -> Problem:
         """On other `rows`, in segments of at most `length`."""
         rows = self.rows if rows is None else rows
-        return self.single.replace(rows=rows, segments=cut(rows.starts, length))
+        may_begin = None
+        if self.model.changes:  # each is taken from the row before, unless that repeats or doses
+            may_begin = (np.diff(rows.times, prepend=0) > 0) & (not self.model.doses)
+        return self.single.replace(rows=rows, segments=cut(rows.starts, length, may_begin))
 
     def settings(self, problem: Problem, scales: np.ndarray | None = None) -> Settings:
         refinement, propose = self.refinement, proposer(self.refinement)

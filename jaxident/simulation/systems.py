@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxident.errors import InputError, unknown_name
-from jaxident.integrate.ground_truth import Trajectory, read_signals, simulate
+from jaxident.integrate.ground_truth import Trajectory, check_doses, read_signals, simulate
 from jaxident.language.formula import Formula
 from jaxident.model import Model, as_model
 from jaxident.numerics.checks import Values, in_order, is_number, named_numbers
@@ -49,6 +49,8 @@ class System:
         model = as_model(model).measuring(measured)
         if not is_number(duration) or duration <= 0:
             raise InputError(f"duration must be a positive number, not {duration!r}.")
+        check_doses(model, None)
+        model.jumps.check_count(duration)
         formulas = in_order("input", inputs or {}, model.inputs)
         vars(self).update(
             model=model,

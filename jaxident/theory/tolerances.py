@@ -79,6 +79,11 @@ def _samples(system: System, times: Any, noise: NoiseLike, along: Any) -> _Sampl
     rows = np.flatnonzero(weights.any(axis=1))
     if not times[rows].any():
         raise InputError("No sample is measured after the start. Check times and noise.")
+    if system.model.changes:  # every time counts, and replicates are one more precise sample
+        times, rows, group = np.unique(times, return_index=True, return_inverse=True)
+        squares = np.zeros((len(times), weights.shape[1]))
+        np.add.at(squares, group, weights**2)
+        return _Samples(times, np.sqrt(squares), None if states is None else states[rows])
     rows = rows[np.argsort(times[rows], kind="stable")]
     return _Samples(times[rows], weights[rows], None if states is None else states[rows])
 
@@ -101,7 +106,8 @@ def root_pairs(system: System, times: Any, noise: NoiseLike, along: Any) -> Iter
         if samples.states is None:
             # The solver controls the error of the state alone, which may be at rest while its
             # sensitivities move. So a finer pass also has a finer grid.
-            knots, weights = _with_grid(samples, GRID << min(len(kept), _MOST_DOUBLINGS))
+            count = 1 if model.changes else GRID << min(len(kept), _MOST_DOUBLINGS)
+            knots, weights = _with_grid(samples, count)
             root = root_from_start(run := Run(system, solver, knots, moves), weights)
         else:
             run = Run(system, solver, samples.times, moves)

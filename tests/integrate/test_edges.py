@@ -11,7 +11,7 @@ from jaxident.integrate.forcing import tabulate
 from jaxident.integrate.march import Schedule, Solver, march
 from jaxident.language.bounds import bounds
 from jaxident.language.expression import TIME, evaluate
-from jaxident.language.parser import parse_expression
+from jaxident.language.formula import Formula
 
 TIMES = np.array([0.0, 1, 7, 20])
 
@@ -47,6 +47,8 @@ PULSES = {
     "exp(-((t - T)/w)^2) > exp(-1)": once,
     "(1 + sign(min(T + w - t, t - T + w)))/2": once,
     "cos(2*pi*(t - T)/6) > cos(2*pi*w/6)": repeated,
+    "mod(t - T + w, 6) < 2*w": repeated,
+    "interp(t - T, [-1, 0, 1], [0, 1, 0]) > 1 - w": once,
 }
 
 
@@ -112,7 +114,7 @@ FORMULAS = st.recursive(
         st.builds("atan2({}, {})".format, inner, inner),
         st.builds(
             "{}({})".format,
-            st.sampled_from(["sin", "cos", "tan", "exp", "log", "sqrt", "cosh", "acos", "tanh"]),
+            st.sampled_from(["sin", "cos", "tan", "exp", "log", "sqrt", "cosh", "acos", "gamma"]),
             inner,
         ),
     ),
@@ -123,7 +125,7 @@ FORMULAS = st.recursive(
 @given(FORMULAS, st.floats(-4, 4), st.floats(1e-3, 5))
 @np.errstate(all="ignore")
 def test_bounds_hold_every_value(text, start, length):
-    node, t = parse_expression(text), np.linspace(start, start + length, 500)
+    node, t = Formula.parse(text, ["t"]).expression, np.linspace(start, start + length, 500)
     (low, high), values = bounds([node], {}, (t[0], t[-1]))[0], evaluate(node, {TIME: t})
     slack = 1e-9 * (1 + np.abs(values))
     assert not ((values < low - slack) | (values > high + slack)).any()

@@ -111,7 +111,8 @@ def test_what_needs_linearity_names_a_method_that_works(text, reason):
 @pytest.mark.parametrize(
     "text",
     [f"{f}(x/3, 0.3 - x^2)" if f in BINARY else f"{f}(x/3)" for f in FUNCTIONS]
-    + ["x^x", "2^x/(1 + x)/x", "-(x - 1)^3*x", "(x > 0.2)*x"],
+    + ["x^x", "2^x/(1 + x)/x", "-(x - 1)^3*x", "(x > 0.2)*x"]
+    + ["gamma[3*x]", "lgamma[x^2]", "mod(5*x, x^2)", "interp(x, [0, 0.5, 1], [1, x^2, 4])"],
 )
 def test_derivatives_match_automatic_differentiation(text):
     node, x = parse_expression(text), Name("x")
