@@ -8,6 +8,7 @@ import numpy as np
 from jaxident.diagnostics.identifiability import Identified, identify
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator, WeakForm
+from jaxident.integrate.steady import NO_STEADY_STATE, never_rests
 from jaxident.model import Estimate, Model, Record, Status
 from jaxident.progress import progress
 from jaxident.search.search import AS_GOOD, Found, search
@@ -98,7 +99,8 @@ def conclude(task: Task, optimum: Optimum, found: Found | None, names: Sequence[
     if optimum.status != Status.OK:
         unknown = np.full((len(names),) * 2, np.nan)
         estimate = Estimate(params, unknown, np.int32(optimum.status))
-        return Maximum(optimum, None, estimate, settings, [failure(optimum.status)], found)
+        why = [NO_STEADY_STATE] if never_rests(task.model, optimum.outputs) else []
+        return Maximum(optimum, None, estimate, settings, why or [failure(optimum.status)], found)
 
     identified = identify(optimum, names)
     covariance, warnings = identified.covariance, list(identified.warnings)

@@ -24,7 +24,7 @@ from jaxident.model.columns import (
     split_records,
 )
 from jaxident.model.interpolation import Interpolation
-from jaxident.model.rows import filled, in_order
+from jaxident.model.rows import filled, gives_dose, in_order
 from jaxident.model.samples import Samples
 from jaxident.numerics.checks import named_numbers
 from jaxident.numerics.compilation import float64_on_cpu
@@ -156,7 +156,12 @@ def predict(
                 else {**dict.fromkeys(fitted.given_states, 0.0), **cast(Mapping, start)}
             )
             state = np.array(named_numbers("start value", values, fitted.states))
-        run = runner.solve(model or fitted, state, samples.times, given=given)
+        run = runner.solve(model := model or fitted, state, samples.times, given=given)
+    if model.changes:  # which the start has none of, nor a row that only gives a dose
+        unused = (ordered <= (ordered if given else runner.task.origins)[0]) | gives_dose(
+            model, read
+        )
+        run.outputs[np.ix_(unused, np.isin(model.outputs, model.changes))] = np.nan
     return Prediction(
         part, rows, names, runner, state, run, np.where(np.isnan(samples.outputs), measured, np.nan)
     )
@@ -168,9 +173,7 @@ def simulate_records(fit: "Fit", data: Any, start: Start, warmup: int | None) ->
     tables = [{"t": read_times(table)} for table in as_tables(data)]
     for each in _trusted(fit, data, start, warmup, score=False, model=shown):
         table = tables[each.part.source]
-        origin = each.times[0] if start is not None else each.runner.task.origins[0]
-        first = (each.times <= origin)[:, None] & np.isin(shown.outputs, shown.changes)[None]
-        columns = np.hstack([np.where(first, np.nan, each.run.outputs), each.run.states]).T
+        columns = np.hstack([each.run.outputs, each.run.states]).T
         for name, values in zip((*shown.outputs, *model.states), columns, strict=True):
             table.setdefault(name, np.full(len(table["t"]), np.nan))[each.rows] = values
     return tables if isinstance(data, Sequence) else tables[0]

@@ -16,13 +16,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxident.language.bounds import bounds
-from jaxident.language.calculus import depends_on, derivative
+from jaxident.language.calculus import derivative
 from jaxident.language.conditions import Condition
-from jaxident.language.expression import TIME, Expression, Name, evaluate_all
+from jaxident.language.expression import TIME, Expression, Name, evaluate_all, names
 from jaxident.language.smoothing import smoothed
 
 # Only a quantity that is zero but for rounding, such as sin(t)^2 + cos(t)^2 - 1, takes this many.
@@ -39,44 +38,51 @@ class Edges(NamedTuple):
         found: list[Array] = []
         for condition in self.conditions:
             found.append(self._evaluate([condition.side], found, t)[0])
-        return jnp.stack(found) if found else jnp.zeros((0, *t.shape), t.dtype)
+        return stacked(found, t)
 
-    def first(self, sides: Array, start: Array, stop: Array) -> tuple[Array, Array]:
-        """The first time from `start` to `stop` at which a side changes, and which one.
+    def first(self, sides: Array, start: Array, stop: Array) -> tuple[Array, Array, Array]:
+        """The first time from `start` to `stop` at which a side changes, which, and all beyond.
 
-        Without any they are `stop` and -1. The time is NaN if the search stalls.
+        Without any they are `stop`, -1 and `sides`. The time is NaN if the search stalls.
         """
         limits = jnp.finfo(start.dtype)
         least = 2 * limits.eps * jnp.maximum(jnp.abs(start), jnp.abs(stop)) + limits.tiny
         sign = jnp.where(stop < start, -1, 1).astype(start.dtype)
 
+        # At an edge, rounding decides a side. So it is read once at each time, and then kept.
+        def read(t: Array) -> Array:
+            return self._evaluate((each.side for each in self.conditions), sides, t)
+
+        def going(at: tuple[Array, ...]) -> Array:
+            return (at[1] == sides).all(axis=0) & (sign * (stop - at[0]) > 0)
+
         def look(at: tuple[Array, ...]) -> tuple[Array, ...]:
-            t, window, which, going, count = at
-            changed = self._evaluate((each.side for each in self.conditions), sides, t) != sides
-            which = jnp.where(going & changed.any(axis=0), changed.argmax(axis=0), which)
-            left = sign * (stop - t)
-            going &= (which < 0) & (left > 0)
-            window = jnp.minimum(window, left)
+            (t, seen, window, count), goes = at, going(at)
+            window = jnp.minimum(window, left := sign * (stop - t))
             clear = jnp.maximum(self._clearance(sides, t, sign * window), least)
-            t = jnp.where(going, jnp.where(clear >= left, stop, t + sign * clear), t)
-            return t, jnp.maximum(2 * clear, window / 4), which, going, count + 1
+            t = jnp.where(goes, jnp.where(clear >= left, stop, t + sign * clear), t)
+            window = jnp.maximum(2 * clear, window / 4)
+            return t, jnp.where(goes[None], read(t), seen), window, count + 1
 
-        none, everywhere = jnp.full(start.shape, -1), jnp.ones(start.shape, bool)
-        t, _, which, going, _ = jax.lax.while_loop(
-            lambda at: at[3].any() & (at[4] < _MOST_WINDOWS),
+        t, seen, *_ = final = jax.lax.while_loop(
+            lambda at: going(at).any() & (at[3] < _MOST_WINDOWS),
             look,
-            (start, jnp.abs(stop - start), none, everywhere, jnp.int32(0)),
+            (start, read(start), jnp.abs(stop - start), jnp.int32(0)),
         )
-        return jnp.where(going, jnp.nan, t), which
+        which = jnp.where((seen != sides).any(axis=0), (seen != sides).argmax(axis=0), -1)
+        t = jnp.where(going(final) | jnp.isnan(stop), jnp.nan, t)
+        return t, which, self._crossed(sides, seen, which, t)
 
-    def crossed(self, sides: Array, which: Array, t: Array) -> Array:
-        """The sides beyond that edge. Another that falls at the same time gets its own turn."""
-        rests_on = np.eye(len(self.conditions) + 1, len(self.conditions), dtype=bool)
-        for outer, condition in enumerate(self.conditions):
-            for inner, other in enumerate(self.conditions[:outer]):
-                if depends_on(condition.side, (other.name,)):
-                    rests_on[:, outer] |= rests_on[:, inner]
-        return jnp.where(jnp.asarray(rests_on).T[:, which], self.sides(t), sides)
+    def _crossed(self, sides: Array, seen: Array, which: Array, t: Array) -> Array:
+        """One side changes, and those that rest on it. Any other at this time has its own turn."""
+        found, touched = [], {}
+        for index, each in enumerate(self.conditions):
+            side, inner = jnp.where(which == index, seen[index], sides[index]), False
+            for name in (name for name in names(each.side) if name in touched):
+                inner |= touched[name]
+            found.append(jnp.where(inner, self._evaluate([each.side], found, t)[0], side))
+            touched[each.name] = inner | (which == index)
+        return jnp.stack(found)
 
     def shift(self, sides: Array, which: Array, t: Array) -> Array:
         """Zero, with the derivative of that edge's time: dt = -dq / (dq/dt)."""

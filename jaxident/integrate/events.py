@@ -36,11 +36,15 @@ class Agenda(NamedTuple):
 
 
 class Event(NamedTuple):
-    """`edge` numbers a condition, or `clock` some jumps. The other is -1, or both are."""
+    """`edge` numbers a condition, or `clock` some jumps. The other is -1, or both are.
+
+    `sides` are those of the conditions beyond it.
+    """
 
     time: Array
     edge: Array
     clock: Array
+    sides: Array
 
     @property
     def happens(self) -> Array:
@@ -81,14 +85,15 @@ class Timeline(NamedTuple):
     def first(self, agenda: Agenda, stop: Array) -> Event:
         """The next event up to `stop`, or else that time. A NaN time means failure."""
         edge = clock = jnp.full(stop.shape, -1)
+        sides = agenda.sides
         if self._clocks:
             due = self._due(agenda.places)[1]
             soonest = jnp.maximum(due.min(axis=0), agenda.reached)
             clock = jnp.where(soonest <= stop, due.argmin(axis=0), -1)
             stop = jnp.where(stop < agenda.reached, jnp.nan, jnp.minimum(soonest, stop))
         if self.model.jumps.conditions:
-            stop, edge = self._edges().first(agenda.sides, agenda.reached, stop)
-        return Event(stop, edge, jnp.where(edge < 0, clock, -1))
+            stop, edge, sides = self._edges().first(sides, agenda.reached, stop)
+        return Event(stop, edge, jnp.where(edge < 0, clock, -1), sides)
 
     def shift(self, params: Any, agenda: Agenda, event: Event) -> Array:
         """Zero, with the derivative of the event's time along `params`."""
@@ -120,11 +125,11 @@ class Timeline(NamedTuple):
 
     def after(self, agenda: Agenda, event: Event, taken: Any = True) -> Agenda:
         """The agenda beyond `event`, where a step to it was `taken`."""
-        edge, clock = (jnp.where(taken, each, -1) for each in event[1:])
+        taken = jnp.asarray(taken)
         return Agenda(
             jnp.where(taken, event.time, agenda.reached),
-            self._edges().crossed(agenda.sides, edge, event.time),
-            agenda.places + self._rings(event._replace(clock=clock)),
+            jnp.where(taken[None], event.sides, agenda.sides),
+            agenda.places + (self._rings(event) & taken[None]),
         )
 
     @property

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxident.integrate.steppers import Bundle, State, carrier, error_ratio, rosenbrock, step_factor
+from jaxident.model import Model
 
 Rates = Callable[[Array, State], State]
 
@@ -119,6 +120,12 @@ def at_rest(
         return found[0], (jnp.concatenate(moves[::-1])[:, None] * found[1:]).sum(axis=0)
 
     return rest(params, state)
+
+
+def never_rests(model: Model, outputs: Float[np.ndarray, "samples outputs"]) -> bool:
+    """Whether a failed run's `outputs` lack a steady state from their first sample on."""
+    needs = np.isin(model.outputs, model.limits) | model.starts_at_rest
+    return bool(np.isnan(outputs[0, needs]).any())
 
 
 def just_before_zero(like: Array) -> Array:

@@ -160,10 +160,8 @@ def _parse(text: str, fixed: frozenset[str]) -> Equations:
             return read_impulse(state, size, time, states, scope.signals, scope.start_time)
 
     definitions = {name.name: resolved(name, each) for name, each in scope.definitions.items()}
-    first = scope.seeds or scope.conditions
+    first = _every_seed(scope.seeds, states) if scope.seeds else scope.conditions
     initial, anew = conditions(first), conditions(scope.conditions if scope.seeds else {})
-    if scope.seeds:
-        initial = _every_seed(initial, states, scope.seeds)
     jumps = [each for each in written if each.kind == "jump"]
     if len(jumps) > MAX_WRITTEN:
         with quoting(jumps[MAX_WRITTEN].line):
@@ -209,18 +207,17 @@ def _without_dose_signals(equations: Equations) -> Equations:
     )
 
 
-def _every_seed(
-    seeds: dict[Name, Expression], states: Sequence[Name], written: Mapping[Name, Statement]
-) -> dict[Name, Expression]:
+def _every_seed(seeds: dict[Name, Statement], states: Sequence[Name]) -> dict[Name, Statement]:
     """A derivative starts from 0 unless the text says otherwise."""
+    first = next(iter(seeds.values()))
     for state in states:
         if state not in seeds and not state.primes:
-            with quoting(next(iter(written.values())).line):
+            with quoting(first.line):
                 raise InputError(
                     "The run to a steady state needs a first value for every state. Add "
                     f"{state.name}(-inf) = 0, or another value."
                 )
-    return {state: seeds.get(state, ZERO) for state in states}
+    return dict.fromkeys(states, replace(first, right=ZERO)) | seeds
 
 
 def _check_instant(node: Expression) -> None:

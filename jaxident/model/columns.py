@@ -145,6 +145,7 @@ def to_samples(
     _check_sigma(model, sigma)
     parts, columns, pieces, labels, warnings = split_records(data, by), {}, [], [], []
     unbroken = unbroken or model.start_time is not None or bool(model.doses)
+    ignored: list[str] = []
     for part in parts:
         try:
             if part.source not in columns:
@@ -154,6 +155,7 @@ def to_samples(
             if len(parts) == 1:
                 raise
             raise InputError(f"Record {part.label}: {error}") from None
+        ignored = ignored or ignored_doses(model, part.rows, *columns[part.source][:3])
         pieces.append(piece)
         labels += [part.label, *(f"{part.label}+{k}" for k in range(1, piece[3].sum()))]
         warnings += [f"Record {part.label}: {text}" if len(parts) > 1 else text for text in more]
@@ -162,7 +164,7 @@ def to_samples(
     )
     _check_varies(model, outputs)
     samples = Samples(times, outputs, inputs, starts, known if sigma else None)
-    return Checked(samples, labels, reading_warnings(data, by) + warnings[:5])
+    return Checked(samples, labels, reading_warnings(data, by) + ignored + warnings[:5])
 
 
 def read_outputs(model: Model, table: Any, samples: int) -> Column:
@@ -225,7 +227,6 @@ def _record(
     model: Model, part: Part, columns: tuple[Column, ...], unbroken: bool
 ) -> tuple[tuple[Any, ...], list[str]]:
     times, outputs, inputs, known = (column[part.rows] for column in columns)
-    ignored = ignored_doses(model, times, outputs, inputs)
     measured, inputs = ~np.isnan(outputs).all(axis=1), filled(model, times, inputs)
     usable = ~(np.isnan(times) | np.isnan(inputs).any(axis=1))
     if (usable & measured).sum() < (2 if model.start_time is None else 1):
@@ -277,7 +278,7 @@ def _record(
     rows, times, outputs, inputs = in_order(model, times, outputs, inputs)
     if len(rows) > len(starts):  # only a record with doses gains rows, and that is never broken
         starts, known = np.arange(len(rows)) == 0, known[rows]
-    return (times, outputs, inputs, starts, known), warnings + ignored
+    return (times, outputs, inputs, starts, known), warnings
 
 
 def _check_sigma(model: Model, sigma: Sigma) -> None:

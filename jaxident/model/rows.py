@@ -4,7 +4,8 @@ Below this, a row is known by its time alone. So where the order of rows at one 
 is put a few roundings after the last.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -90,8 +91,10 @@ def in_order(model: Model, times: Times, outputs: Table, inputs: Table) -> Order
     return Ordered(rows, times + number * APART * (np.abs(times).max() or 1), outputs, inputs)
 
 
-def ignored_doses(model: Model, times: Times, outputs: Table, inputs: Table) -> list[str]:
-    """A warning if a column that only an initial condition reads seems to hold later doses."""
+def ignored_doses(
+    model: Model, rows: Any, times: Times, outputs: Table, inputs: Table
+) -> list[str]:
+    """A warning if a column that only an initial condition reads has later doses in these `rows`."""
     if (equations := model.equations) is None or model.start_time is None:
         return []
     for state, value in equations.initial.items():
@@ -99,14 +102,14 @@ def ignored_doses(model: Model, times: Times, outputs: Table, inputs: Table) -> 
             signal = equations.signals.get(name)
             if signal is None or signal.input in (*model.interpolated, *model.doses):
                 continue
-            given = np.abs(inputs[:, model.inputs.index(signal.input)]) > 0
-            later = given & (times > model.start_time)
+            given = np.abs(inputs[rows, model.inputs.index(signal.input)]) > 0
+            later = given & (times[rows] > model.start_time)
             # A covariate, such as a weight, stands beside most samples.
-            if later.any() and given[~np.isnan(outputs).all(axis=1)].mean() < 0.5:
+            if later.any() and given[~np.isnan(outputs[rows]).all(axis=1)].mean() < 0.5:
                 dose = to_text(substitute(value, {name: Name(signal.input, signal=True)}))
                 left = to_text(state)
                 return [
-                    f"{signal.input} has a value at t = {times[later].min():.6g}, but the equation "
+                    f"{signal.input} has a value at t = {times[rows][later].min():.6g}, but the equation "
                     f"reads only {name.name}. If these are doses, write "
                     f"{left}({model.start_time:g}) = 0; {left} += {dose}."
                 ]
@@ -128,5 +131,5 @@ def _check_doses(
             )
 
 
-def _places(model: Model, inputs: "list[str] | tuple[str, ...]") -> list[int]:
+def _places(model: Model, inputs: Sequence[str]) -> list[int]:
     return [model.inputs.index(name) for name in inputs]

@@ -76,7 +76,7 @@ def plot_fit(fit: Fit, data: Any) -> "Figure":
         panels[0].set_title("; ".join(title), loc="left", fontsize="small", **_LITERAL)
         if number == 1:
             panels[0].legend(
-                loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, borderaxespad=0,
+                loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0,
                 fontsize="small", columnspacing=0.8, handlelength=1.2,
             )  # fmt: skip
     equations = fitted_lines(fit, digits=4)[:_OUTPUTS]

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxident.errors import InputError
+from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.simulation import System
 from jaxident.simulation.noise import Noise
 from jaxident.theory import checks
@@ -55,5 +56,11 @@ def _of_law(system: System, times: Vector, noise: Noise, states: Table | None) -
         raise InputError(UNKNOWN_LAW)
     if noise.profile is None and noise.level[0] in ("deviation", "variance"):
         return noise.scale(system.model, times, np.zeros(0))  # whatever the trajectory
+    if system.model.changes or system.model.limits:  # the states at one time do not give these
+        distinct, rows = np.unique(times, return_inverse=True)
+        with float64_on_cpu():
+            return noise.scale(
+                system.model, times, np.asarray(system.solve(distinct).outputs)[rows]
+            )
     states = states_at(system, times) if states is None else states
     return noise.scale(system.model, times, outputs_at(system, states, times))

@@ -74,6 +74,15 @@ def test_edges_may_fall_on_samples(middle, half):
     )
 
 
+def test_rounding_at_an_edge_does_not_stall_a_lane():
+    model, t = ji.Model.parse("x' = -x/10 + (mod(t - T + w, P) < 2*w)"), np.linspace(0.3, 40, 80)
+    for period in np.random.default_rng(0).uniform(3, 9, 40):
+        on = 1 + period * np.arange(14)
+        np.testing.assert_allclose(
+            lanes(model, [1.25, 0.25, period], t)[0], response(on, on + 0.5, t[1:]), atol=1e-8
+        )
+
+
 def test_a_triangle_of_kinks_is_not_stepped_over():
     model = ji.Model.parse("x' = a*max(0, 1 - abs(t - 12)/0.01)")
     np.testing.assert_allclose(lanes(model, [3], stiff=True)[0], [0, 0, 0.03], atol=1e-10)
