@@ -122,10 +122,10 @@ def at_rest(
     return rest(params, state)
 
 
-def never_rests(model: Model, outputs: Float[np.ndarray, "samples outputs"]) -> bool:
-    """Whether a failed run's `outputs` lack a steady state from their first sample on."""
+def never_rests(model: Model, first: Float[np.ndarray, " outputs"]) -> bool:
+    """Whether the outputs at a run's `first` sample show that it found no steady state."""
     needs = np.isin(model.outputs, model.limits) | model.starts_at_rest
-    return bool(np.isnan(outputs[0, needs]).any())
+    return bool(np.isnan(first[needs]).any())
 
 
 def just_before_zero(like: Array) -> Array:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.language.equations import (
@@ -288,6 +288,10 @@ class Model(eqx.Module):
         """The inputs that are read between their rows: not doses, nor those read as `u(0)`."""
         moving = {signal.input for signal in self.signals if signal.moves}
         return tuple(name for name in self.inputs if name in moving)
+
+    @property
+    def is_interpolated(self) -> Bool[np.ndarray, " inputs"]:
+        return np.array([name in self.interpolated for name in self.inputs], bool)
 
     @property
     def starts_at_rest(self) -> bool:

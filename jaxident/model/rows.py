@@ -5,7 +5,7 @@ is put a few roundings after the last.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -91,25 +91,24 @@ def in_order(model: Model, times: Times, outputs: Table, inputs: Table) -> Order
     return Ordered(rows, times + number * APART * (np.abs(times).max() or 1), outputs, inputs)
 
 
-def ignored_doses(
-    model: Model, rows: Any, times: Times, outputs: Table, inputs: Table
-) -> list[str]:
-    """A warning if a column that only an initial condition reads has later doses in these `rows`."""
+def ignored_doses(model: Model, times: Times, outputs: Table, inputs: Table) -> list[str]:
+    """A warning if a column that only an initial condition reads seems to hold later doses."""
     if (equations := model.equations) is None or model.start_time is None:
         return []
+    measured = ~np.isnan(outputs).all(axis=1)
     for state, value in equations.initial.items():
         for name in names(value):
             signal = equations.signals.get(name)
             if signal is None or signal.input in (*model.interpolated, *model.doses):
                 continue
-            given = np.abs(inputs[rows, model.inputs.index(signal.input)]) > 0
-            later = given & (times[rows] > model.start_time)
+            given = np.abs(inputs[:, model.inputs.index(signal.input)]) > 0
+            later = given & (times > model.start_time)
             # A covariate, such as a weight, stands beside most samples.
-            if later.any() and given[~np.isnan(outputs[rows]).all(axis=1)].mean() < 0.5:
+            if later.any() and 2 * (given & measured).sum() < measured.sum():
                 dose = to_text(substitute(value, {name: Name(signal.input, signal=True)}))
                 left = to_text(state)
                 return [
-                    f"{signal.input} has a value at t = {times[rows][later].min():.6g}, but the equation "
+                    f"{signal.input} has a value at t = {times[later].min():.6g}, but the equation "
                     f"reads only {name.name}. If these are doses, write "
                     f"{left}({model.start_time:g}) = 0; {left} += {dose}."
                 ]

@@ -94,9 +94,10 @@ def test_a_column_is_needed_only_where_it_is_read_and_later_doses_are_named(tabl
 def test_a_change_is_taken_from_the_previous_time(shooting):
     grid = np.arange(300) / 10
     index = np.sort(np.r_[np.arange(300), 50, 99, 100, 200])  # with replicates
-    curve = lambda r, K, n0: np.diff(K / (1 + (K / n0 - 1) * np.exp(-r * grid)), prepend=np.nan)[
-        index
-    ]
+
+    def curve(r, K, n0):
+        return np.diff(K / (1 + (K / n0 - 1) * np.exp(-r * grid)), prepend=np.nan)[index]
+
     values = noisy(curve(0.4, 500, 5), 0.1)
     data = {"t": grid[index], "new": np.nan_to_num(values, nan=5)}  # the first row is not used
     equation = "n' = r*n*(1 - n/K); n(0) = n0; new = change(n)"

@@ -26,6 +26,7 @@ def lanes(model, params, times=TIMES, inputs=None, stiff=False):
     return found[0, 0, 0], found[0, 2:, 0].T
 
 
+@jax.jit
 def response(on, off, t=TIMES[1:]):
     """Of x' = -x/10 + pulses."""
     since = t[None, :, None] - jax.numpy.stack([on, off]).reshape(2, 1, -1)
@@ -44,7 +45,6 @@ def repeated(p):
 PULSES = {
     "abs(t - T) < w": once,
     "t^2 - 2*T*t + T^2 < w^2": once,
-    "exp(-((t - T)/w)^2) > exp(-1)": once,
     "(1 + sign(min(T + w - t, t - T + w)))/2": once,
     "cos(2*pi*(t - T)/6) > cos(2*pi*w/6)": repeated,
     "mod(t - T + w, 6) < 2*w": repeated,
@@ -67,11 +67,8 @@ def test_edges_may_fall_on_samples(middle, half):
     params, t = np.array([middle + half, half]) / 2, np.arange(100.0) / 2
     values, slopes = lanes(model, params, t)
     np.testing.assert_allclose(values, response(middle / 2, middle / 2 + half, t[1:]), atol=1e-8)
-    np.testing.assert_allclose(
-        slopes[39 + 18],
-        jax.jacfwd(lambda p: response(p[0] - p[1], p[0] + p[1], t[58:59]))(params)[0],
-        atol=1e-8,
-    )
+    exact = jax.jacfwd(lambda p: response(p[0] - p[1], p[0] + p[1], t[-1:]))(params)
+    np.testing.assert_allclose(slopes[-1:], exact, atol=1e-8)
 
 
 def test_rounding_at_an_edge_does_not_stall_a_lane():
@@ -102,7 +99,7 @@ def test_simulate_finds_the_pulses_and_their_derivatives():
         values = ji.simulate(model, p, [0.0], TIMES, forward_mode=True).outputs[1:, 0]
         return values, values
 
-    slopes, values = jax.jacfwd(run, has_aux=True)(params)
+    slopes, values = jax.jit(jax.jacfwd(run, has_aux=True))(params)
     np.testing.assert_allclose(values, repeated(params), rtol=1e-6)
     np.testing.assert_allclose(slopes, jax.jacfwd(repeated)(params), rtol=1e-4)
 

@@ -34,6 +34,7 @@ def lanes(model, params, times, inputs=None, start=None, first=0, stiff=False):
     return found[0].T, found[1 + states :].T
 
 
+@jax.jit
 def dosed(params, times, doses):
     k, F, L, T = params
     given, t = jnp.append(times + L, 0)[None], times[1:, None]
@@ -41,6 +42,7 @@ def dosed(params, times, doses):
     return (left * jnp.where((given < T) & (t >= T), 0.5, 1)).sum(axis=1, keepdims=True)
 
 
+@jax.jit
 def resting(params, times):
     k, r, total = params
     a, b = total * r / (k + r), 2 * total * k / (k + r)
@@ -88,7 +90,7 @@ def test_simulate_takes_doses_and_has_their_derivatives():
         found = ji.simulate(DOSED, p, [0.0], times, inputs=inputs, forward_mode=True).outputs
         return found[1:], found
 
-    slopes, values = jax.jacfwd(run, has_aux=True)(params)
+    slopes, values = jax.jit(jax.jacfwd(run, has_aux=True))(params)
     assert values[0, 0] == 1
     np.testing.assert_allclose(values[1:], dosed(params, times, np.nan_to_num(doses)), rtol=1e-8)
     np.testing.assert_allclose(
@@ -124,7 +126,7 @@ def test_simulate_starts_at_rest_and_takes_changes():
     def exact(p):
         return resting(p, np.unique(times))[np.array([0, 0, 1])]
 
-    slopes, values = jax.jacfwd(run, has_aux=True)(params)
+    slopes, values = jax.jit(jax.jacfwd(run, has_aux=True))(params)
     np.testing.assert_allclose(values, exact(params), rtol=1e-7)
     np.testing.assert_allclose(slopes, jax.jacfwd(exact)(params), atol=1e-7)
 

@@ -45,9 +45,8 @@ def test_a_table_is_linear_between_its_points_and_constant_beyond(points, x):
 def test_the_new_names_keep_their_older_meanings(name):
     assert ji.Model.parse(f"x' = -{name}*x").parameters == (name,)
     assert ji.Model.parse(f"{name}' = -k*{name}; {name}(0) = 1").given_states == (name,)
-    for time in ("t", "t - L", "0", "N; N = 3"):
-        text = f"x' = k*{name}({time.replace('N; N = 3', 'N')}); N = 3"
-        assert ji.Model.parse(text).inputs == (name,)
+    for time in ("t", "t - L", "0", "N"):
+        assert ji.Model.parse(f"x' = k*{name}({time}); N = 3").inputs == (name,)
 
 
 def test_a_function_stays_one_when_its_argument_is_fixed():
@@ -88,7 +87,10 @@ def test_a_model_is_the_same_when_written_out_and_read_again(line, size, force, 
     assert not model.is_linear
 
 
-@given(st.lists(st.sampled_from([*"xt()[],=+-;'1 ", "+=", "inf", "mod", "interp(", "change", "gamma", "D(t)", "x(-inf)"]), max_size=12))  # fmt: skip
+TOKENS = [*"xt()[],=+-;'1 ", "+=", "inf", "mod", "interp(", "change", "gamma", "D(t)", "x(-inf)"]
+
+
+@given(st.lists(st.sampled_from(TOKENS), max_size=12))
 def test_any_text_is_a_model_or_an_input_error(tokens):
     for text in (DECAY + "".join(tokens), DECAY + "y = " + "".join(tokens)):
         try:
