@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from jaxident.estimators.weak_form.warnings import GROSS
+from jaxident.integrate.steady import NO_STEADY_STATE
 from jaxident.model import Status
 from jaxident.text import counted, listing
 
@@ -37,6 +38,11 @@ class Failure(Finding):
                 "mean nothing. If the record is no blank, check the equation and the columns."
             )
         return f"Refinement failed: {self.status.message}. {_FIXES.get(self.status, '')}".strip()
+
+
+class NoSteadyState(Failure):
+    def __str__(self) -> str:
+        return NO_STEADY_STATE
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,14 @@ KINDS: tuple[Interpolation, ...] = get_args(Interpolation)
 CLEARLY = 8
 
 
-def likely_interpolation(samples: Samples) -> Interpolation:
+def likely_interpolation(
+    samples: Samples, columns: np.ndarray | slice = slice(None)
+) -> Interpolation:
     """Hold if an input moves in steps or at random, as a controller's or a test signal does."""
     own = samples.merged
-    held = (_has_steps(values, own.starts) or _is_random(values) for values in own.inputs.T)
+    held = (
+        _has_steps(values, own.starts) or _is_random(values) for values in own.inputs.T[columns]
+    )
     return "hold" if any(held) else "cubic"
 
 

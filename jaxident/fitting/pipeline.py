@@ -49,8 +49,8 @@ def prepare(request: Request, checked: Checked, table: ParameterTable) -> Case:
     check_enough_samples(model, samples, table)
     task = Task(model, samples, request.refinement, table)
     kind = request.refinement.interpolation
-    if model.inputs and not is_named(kind):
-        kind = likely_interpolation(samples)
+    if model.interpolated and not is_named(kind):
+        kind = likely_interpolation(samples, model.is_interpolated)
     if is_default(request.method) and not model.is_linear:
         route = Route.SEARCH
     else:  # the weak form would see only the mean of each set of replicates
@@ -162,7 +162,7 @@ def _how_it_was_fitted(case: Case) -> dict[str, Any]:
     if solution.restart is not None:
         method = request.name or f"{method}, then maximum likelihood"
         refinement = request.refinement_with(kind)
-    if case.task.model.inputs and np.ptp(case.task.samples.inputs, axis=0).any():
+    if case.task.model.interpolated and np.ptp(case.task.samples.inputs, axis=0).any():
         settings = settings | (
             {} if is_named(request.refinement.interpolation) else {"interpolation": kind}
         )

@@ -108,13 +108,15 @@ def try_the_other_interpolations(case: Case) -> Iterator[Revision]:
 def bridge_spikes_in_the_inputs(case: Case) -> Iterator[Revision]:
     """A spike in an input may be a real pulse, so it goes only if the fit is far better for it."""
     samples, current = case.task.samples, case.solution
-    if not (case.request.sets_aside and samples.inputs.size) or current.is_plain:
+    if not (case.request.sets_aside and case.task.model.interpolated) or current.is_plain:
         return
     bad = outliers.few(spikes(samples.inputs, samples.starts), samples.inputs)
+    bad = bad & case.task.model.is_interpolated[None]  # a dose is no spike
     if bad.any() and not case.choices.bridged:
         choices = case.choices._replace(bridged=as_places(bad), local=False)
         if _chooses_interpolation(case):  # the spikes may be why the inputs looked held
-            choices = choices._replace(interpolation=likely_interpolation(bridged(samples, bad)))
+            kind = likely_interpolation(bridged(samples, bad), case.task.model.is_interpolated)
+            choices = choices._replace(interpolation=kind)
         reason = "the fit is flawed, so try it without the spikes in the inputs"
         yield Revision(reason, choices, lambda rival: rival.unexplained < current.unexplained / 2)
 
@@ -260,7 +262,7 @@ RULES = (
 
 
 def _chooses_interpolation(case: Case) -> bool:
-    inputs = case.task.samples.inputs
+    inputs = case.task.samples.inputs[:, case.task.model.is_interpolated]
     named = is_named(case.request.refinement.interpolation)
     return bool(inputs.size) and not named and bool(np.ptp(inputs, axis=0).any())
 

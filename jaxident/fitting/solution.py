@@ -16,6 +16,7 @@ from jaxident.diagnostics.identifiability import idle_starts, inseparable
 from jaxident.diagnostics.noise import Noises, describe_noise
 from jaxident.diagnostics.responses import of_method, of_optima
 from jaxident.estimators import Estimator
+from jaxident.integrate.steady import never_rests
 from jaxident.model import Estimate, Status
 from jaxident.numerics.backend import lanes_of, select
 from jaxident.search.search import Search
@@ -195,6 +196,8 @@ def from_optima(
                 solution.remarks += inseparable(optima.take(lane), select(identified, lane), names)
             solution.remarks += [idle[lane]] if lane in idle else []
             solution.remarks += [findings.CoarseSolver(coarse[lane])] if coarse[lane] else []
+        elif never_rests(task.model, optima.path.outputs[lane, 0, 0, :, 0]):
+            solution.remarks.append(findings.NoSteadyState(solution.status))
         else:
             solution.remarks.append(findings.Failure(solution.status))
         solutions.append(solution)
