@@ -1,1 +1,1 @@
-"""How far to trust a fit. Tests run on whole batches, and what they find is typed: see `findings`."""
+"""How far to trust a fit. The tests run on whole batches, and give typed `findings`."""

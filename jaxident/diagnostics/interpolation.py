@@ -53,7 +53,7 @@ def _bends_visibly(fitted: Fitted) -> bool:
 
 def _has_steps(values: np.ndarray, starts: np.ndarray) -> bool:
     """Whether most large moves have a flat stretch beside them, or most moves above a converter's
-    last digit have one on both sides. Large is a fifth of the range, and flat a tenth of the move."""
+    last digit have one on both sides. Large is a fifth of the range, flat a tenth of the move."""
     moves = np.abs(np.diff(values))[~starts[1:]]
     if len(moves) < 2:
         return False

@@ -239,7 +239,7 @@ def _step(optimum: Optimum, changed: Problem, path: Any) -> tuple[Any, Any]:
 
 @np.errstate(all="ignore")
 def _best_shift(lowered: Callable[[Any], tuple[Any, Any]], step: Any) -> Shift:
-    """From the parabola through the fits of samples `lowered` by nothing and by a `step` each way."""
+    """From the parabola through the fits of samples `lowered` by 0 and by a `step` each way."""
     (_, middle), (above, high), (below, low) = map(lowered, (0 * step, step, -step))
     slope, bend = (high - low) / 2, high + low - 2 * middle
     steps = np.where(bend > 1e-5, -slope / bend, 0)  # or the model has a constant of its own

@@ -20,8 +20,9 @@ _FLOORS = np.array([0.3, 0.01, 0.3, 0.03, 3e-3, 1e-4])
 
 
 class Unequal(NamedTuple):
-    """Up to a factor, each sample's variance is `floor + (|signal| / peak)^power`, or with a `power`
-    of 0 that of its stretch. `level` is that factor where the residuals would understate it, or 0."""
+    """Up to a factor, each sample's variance is `floor + (|signal| / peak)^power`, or with a
+    `power` of 0 that of its stretch. `level` is that factor where the residuals would understate
+    it, or 0."""
 
     score: Any
     power: Any

@@ -40,7 +40,7 @@ class Route(Enum):
 
 
 class Attempt(NamedTuple):
-    """With a solution `near` by, maximum likelihood starts there, and neither method nor search runs."""
+    """With a solution `near` by, maximum likelihood starts there, with no method or search."""
 
     task: Task
     route: Route

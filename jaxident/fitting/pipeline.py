@@ -1,7 +1,7 @@
 """The stages of a fit. They take a list of cases, of which one record is a list of one.
 
 1. `prepare`: check the samples, and choose the route and the interpolation to begin with.
-2. `solve`: start and maximise, without the data's own spikes. Each solution diagnoses its residuals.
+2. `solve`: start and maximise, without the data's own spikes. Then diagnose the residuals.
 3. `revise`: repeat that with other choices, as far as the diagnosis calls for. See `revisions`.
 4. `report`: widen the errors, gather the findings, and turn those into sentences.
 

@@ -38,8 +38,8 @@ class Fit:
 
     `outliers` are the samples set aside, each with its `record`, `t`, `output` and `value`.
     `input_noise` is the noise level of each input whose noise widened the errors. `misfit` says
-    whether a warning is that the model leaves more than noise. `lead` is the log-likelihood by which
-    the fit beat the search's next best optimum, and tells a bootstrap how far to search.
+    whether a warning is that the model leaves more than noise. `lead` is the log-likelihood by
+    which the fit beat the search's next best optimum, and tells a bootstrap how far to search.
 
     The rest says how the `model` was fitted: by which `method`, `settings`, `refinement` and
     `interpolation`, to how many `samples` and `records`, and with which `by` and `sigma`.

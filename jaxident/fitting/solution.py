@@ -93,7 +93,7 @@ class Solution:
 
 
 def from_estimate(task: Task, tuned: Estimator, estimate: Estimate, *, judged: bool) -> Solution:
-    """Of a method that solves no equation. A first estimate need not be `judged` by its residuals."""
+    """Of a method that solves no equation. A first estimate need not be `judged`."""
     params, states = np.asarray(estimate.params), estimate.states
     known = int(estimate.status) in list(Status)
     status = Status(int(estimate.status)) if known else Status.NOT_CONVERGED
@@ -126,7 +126,7 @@ def from_estimate(task: Task, tuned: Estimator, estimate: Estimate, *, judged: b
 
 @np.errstate(all="ignore")
 def _height(estimate: Estimate, fitted: Fitted | None) -> float | None:
-    """The weak form has a likelihood where it found the equation exact: its curve is a trajectory."""
+    """The weak form has a likelihood if it found the equation exact: its curve is a trajectory."""
     diagnostics = estimate.diagnostics
     if "log_likelihood" in diagnostics:
         return float(diagnostics["log_likelihood"])

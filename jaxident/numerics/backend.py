@@ -34,7 +34,7 @@ def while_loop(
 
 
 def only_if(xp: Any, wanted: Any, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`compute()` if any lane has `wanted` it. Unlike `cond`, a loop is skipped under `vmap` too."""
+    """`compute()` if any lane has `wanted` it. A loop, unlike `cond`, skips under `vmap` too."""
     first = wanted.any(), otherwise
     return while_loop(xp, lambda c: c[0], lambda c: (~c[0], compute()), first)[1]
 

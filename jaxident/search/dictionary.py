@@ -68,7 +68,7 @@ class Dictionary(NamedTuple):
         weights: Float[Any, "*batch rows outputs"],
         count: int = STARTS,
     ) -> Float[Any, "*batch count records unknowns"]:
-        """The starts for records on the dictionary's rows, with squared `weights`; the best first."""
+        """The starts for records on the dictionary's rows, with squared `weights`, best first."""
         xp, curves = namespace(self, values), self.curves.reshape(len(self.curves), -1).T
         options = {} if xp is np else {"precision": "highest"}
 

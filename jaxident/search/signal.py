@@ -15,7 +15,9 @@ def signal_strength(problem: Problem, loss: Float[Any, "*batch"]) -> Float[Any, 
 
     On noise, twice the gain is about chi-squared with d degrees of freedom, the unknowns less the
     constants. A search can try about as many shapes as there are samples, n, so the limit is that
-    of a false-alarm rate of 1/n^2. By Fisher's square root, it is (2 sqrt(log n) + sqrt d - sqrt 2)^2.
+    of a false-alarm rate of 1/n^2. By Fisher's square root, it is
+
+        (2 sqrt(log n) + sqrt d - sqrt 2)^2.
     """
     xp, counts = namespace(loss, problem.rows), problem.rows.counts
     freedom = xp.maximum(problem.table.unknowns - counts.shape[-1], 1)

@@ -123,7 +123,7 @@ class Problem:
 
     @host_cached
     def noise(self) -> NoiseLevel:
-        """Of each output. The unknowns take their degrees of freedom in proportion to the samples."""
+        """Of each output. The unknowns take degrees of freedom in proportion to its samples."""
         xp, counts = namespace(self.rows), self.rows.counts
         total = counts.sum(axis=-1, keepdims=True)
         kept = xp.maximum(1 - self.table.unknowns / (total + 1e-6), 1 / (total + 1))

@@ -1,7 +1,7 @@
 """The one refitter of batches: each lane tries start after start, and keeps its best optimum.
 
 It serves the records of `fit_many`, the trials of a study or a bootstrap, and `Refined` under
-`vmap`. On NumPy the lanes are a leading axis. Traced, it fits one record, and `vmap` adds the lanes.
+`vmap`. On NumPy the lanes are a leading axis. Traced, it fits one, and `vmap` adds the lanes.
 """
 
 from collections.abc import Callable

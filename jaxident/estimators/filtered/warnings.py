@@ -93,8 +93,8 @@ def _misfit(survey: Survey, rungs: list[Rung]) -> list[str]:
         MisfitWarning(
             f"The model does not fit {name}: the residuals are {misfit[i] ** 0.5:.3g} times what "
             f"white noise explains, and {100 * share[i]:.2g} % of the equation's left side is "
-            "unexplained. Look for a missing term, unless the noise is correlated or the inputs are "
-            "noisy. The error bars were widened, but the parameters may mean little."
+            "unexplained. Look for a missing term, unless the noise is correlated or the inputs "
+            "are noisy. The error bars were widened, but the parameters may mean little."
         )
         for i, name in enumerate(survey.model.outputs)
         if misfit[i] > _PLAIN_MISFIT * limit[i] and share[i] > _NEGLIGIBLE
