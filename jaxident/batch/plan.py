@@ -220,6 +220,7 @@ def _coarsest(task: Task, pilot: Optimum, plan: BatchPlan, pools: bool) -> Batch
     """Pool the samples, and then loosen the solver, for as long as the pilot's fit stays put."""
     count, every = len(plan.times), plan
     poolable = pools and plan.whole.is_least_squares and (task.rows.counts == count).all()
+    poolable = poolable and not task.model.changes
     exact, good, bad = None, _NODES, count / _FEWEST_CELLS + 1
     for longer in _LONGER if poolable else ():
         while (size := max(int(longer * good), 2 * _NODES)) < bad:

@@ -58,7 +58,7 @@ def _widened(
 ) -> tuple[Square, float, dict[str, float], float]:
     """The covariance, its most degrees of freedom, the noisy inputs, and the errors' inflation."""
     own, wider, freedom, inputs = covariance.diagonal(), covariance * factor, np.inf, {}
-    levels, added = input_noise(fitted.task.samples), None
+    levels, added = input_noise(fitted.task.samples) * fitted.task.model.is_interpolated, None
     if levels.any():
         # An input's noise leaves correlated residuals: at most those that show, and what may hide.
         room = sum(

@@ -15,10 +15,14 @@ KINDS: tuple[Interpolation, ...] = get_args(Interpolation)
 CLEARLY = 8
 
 
-def likely_interpolation(samples: Samples) -> Interpolation:
+def likely_interpolation(
+    samples: Samples, columns: np.ndarray | slice = slice(None)
+) -> Interpolation:
     """Hold if an input moves in steps or at random, as a controller's or a test signal does."""
     own = samples.merged
-    held = (_has_steps(values, own.starts) or _is_random(values) for values in own.inputs.T)
+    held = (
+        _has_steps(values, own.starts) or _is_random(values) for values in own.inputs.T[columns]
+    )
     return "hold" if any(held) else "cubic"
 
 
@@ -49,7 +53,7 @@ def _bends_visibly(fitted: Fitted) -> bool:
 
 def _has_steps(values: np.ndarray, starts: np.ndarray) -> bool:
     """Whether most large moves have a flat stretch beside them, or most moves above a converter's
-    last digit have one on both sides. Large is a fifth of the range, and flat a tenth of the move."""
+    last digit have one on both sides. Large is a fifth of the range, flat a tenth of the move."""
     moves = np.abs(np.diff(values))[~starts[1:]]
     if len(moves) < 2:
         return False

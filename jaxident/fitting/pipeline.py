@@ -1,7 +1,7 @@
 """The stages of a fit. They take a list of cases, of which one record is a list of one.
 
 1. `prepare`: check the samples, and choose the route and the interpolation to begin with.
-2. `solve`: start and maximise, without the data's own spikes. Each solution diagnoses its residuals.
+2. `solve`: start and maximise, without the data's own spikes. Then diagnose the residuals.
 3. `revise`: repeat that with other choices, as far as the diagnosis calls for. See `revisions`.
 4. `report`: widen the errors, gather the findings, and turn those into sentences.
 
@@ -49,8 +49,8 @@ def prepare(request: Request, checked: Checked, table: ParameterTable) -> Case:
     check_enough_samples(model, samples, table)
     task = Task(model, samples, request.refinement, table)
     kind = request.refinement.interpolation
-    if model.inputs and not is_named(kind):
-        kind = likely_interpolation(samples)
+    if model.interpolated and not is_named(kind):
+        kind = likely_interpolation(samples, model.is_interpolated)
     if is_default(request.method) and not model.is_linear:
         route = Route.SEARCH
     else:  # the weak form would see only the mean of each set of replicates
@@ -162,7 +162,7 @@ def _how_it_was_fitted(case: Case) -> dict[str, Any]:
     if solution.restart is not None:
         method = request.name or f"{method}, then maximum likelihood"
         refinement = request.refinement_with(kind)
-    if case.task.model.inputs and np.ptp(case.task.samples.inputs, axis=0).any():
+    if case.task.model.interpolated and np.ptp(case.task.samples.inputs, axis=0).any():
         settings = settings | (
             {} if is_named(request.refinement.interpolation) else {"interpolation": kind}
         )

@@ -92,7 +92,8 @@ def take_the_preferred_interpolation(case: Case) -> Iterator[Revision]:
         kind = better_interpolation(current.fitted, current.noises)
         if kind is not None:
             choices = _changed(case, interpolation=kind)
-            yield Revision(f"the residuals prefer {kind} inputs", choices, lambda r: r.converged)
+            reason = f"the residuals prefer {kind} inputs"
+            yield Revision(reason, choices, lambda r: r.converged and not _is_worse(r, current))
 
 
 def try_the_other_interpolations(case: Case) -> Iterator[Revision]:
@@ -107,13 +108,15 @@ def try_the_other_interpolations(case: Case) -> Iterator[Revision]:
 def bridge_spikes_in_the_inputs(case: Case) -> Iterator[Revision]:
     """A spike in an input may be a real pulse, so it goes only if the fit is far better for it."""
     samples, current = case.task.samples, case.solution
-    if not (case.request.sets_aside and samples.inputs.size) or current.is_plain:
+    if not (case.request.sets_aside and case.task.model.interpolated) or current.is_plain:
         return
     bad = outliers.few(spikes(samples.inputs, samples.starts), samples.inputs)
+    bad = bad & case.task.model.is_interpolated[None]  # a dose is no spike
     if bad.any() and not case.choices.bridged:
         choices = case.choices._replace(bridged=as_places(bad), local=False)
         if _chooses_interpolation(case):  # the spikes may be why the inputs looked held
-            choices = choices._replace(interpolation=likely_interpolation(bridged(samples, bad)))
+            kind = likely_interpolation(bridged(samples, bad), case.task.model.is_interpolated)
+            choices = choices._replace(interpolation=kind)
         reason = "the fit is flawed, so try it without the spikes in the inputs"
         yield Revision(reason, choices, lambda rival: rival.unexplained < current.unexplained / 2)
 
@@ -259,7 +262,7 @@ RULES = (
 
 
 def _chooses_interpolation(case: Case) -> bool:
-    inputs = case.task.samples.inputs
+    inputs = case.task.samples.inputs[:, case.task.model.is_interpolated]
     named = is_named(case.request.refinement.interpolation)
     return bool(inputs.size) and not named and bool(np.ptp(inputs, axis=0).any())
 
@@ -286,6 +289,11 @@ def _is_far_better(rival: Solution, current: Solution) -> bool:
     if rival.height is not None and current.height is not None:
         return rival.height > current.height + CLEARLY / 2
     return rival.unexplained < current.unexplained / 2
+
+
+def _is_worse(rival: Solution, current: Solution) -> bool:
+    heights = rival.height is not None and current.height is not None
+    return heights and not _is_no_worse(rival, current)
 
 
 def _is_no_worse(rival: Solution, current: Solution) -> bool:

@@ -35,7 +35,7 @@ class ShortForm:
     def of(task: Task) -> "ShortForm":
         unknowns = len(task.table.own)
         most = max(_MOST_ROWS, 8 * unknowns)
-        size = _cell_size(task, most)
+        size = _NODES if task.model.changes else _cell_size(task, most)
         samples = most * max(size // _NODES, 1)
         kept = _first_part(
             task, min(samples, _MOST_INPUT_SAMPLES) if task.model.inputs else samples
@@ -47,7 +47,7 @@ class ShortForm:
 
     def carry(self, candidate: Candidates) -> Optimum:
         """One candidate's optimum on every sample, by way of ever longer stretches."""
-        task, (values, trajectory, scales) = self.task, self.extended(candidate)
+        task, (values, trajectory, scales, _) = self.task, self.extended(candidate)
         number = task.samples.number
         length = number[self.kept].max() + 1
         while trajectory is not None and (length := _GROWTH * length) < number.max() / 2:

@@ -64,18 +64,19 @@ def _table(rows: RowStream, layout: Layout, header: Header, form: Form) -> Sourc
     body.read(mark or ("." if points else ""))
     converter = Converter(body.pieces, form, rows.separator, mark)
     lines = join([piece.lines for piece in body.pieces], np.int32)
+    columns = [_column(i, content, layout, header, converter) for i, content in enumerate(contents)]
+    for column in columns:
+        column.length = len(lines)
     beside = [_beside(row, layout) for row in layout.sample[:_BESIDE]]
     return Source(
         form="",
-        columns=[
-            _column(i, content, layout, header, converter) for i, content in enumerate(contents)
-        ],
+        columns=columns,
         place=f"from line {layout.sample[0].line}",
         lines=lines,
         headings=body.headings,
         pauses=body.pauses,
         skipped={"header": len(layout.above)} | dict(body.skipped),
-        find_step=partial(step_in_rows, [*layout.above, *beside], mark),
+        find_step=cache(partial(step_in_rows, [*layout.above, *beside], mark)),
         naming_problem=header.problem,
         notes=["decimal commas"] * (mark == ","),
         warnings=_header_warnings(layout, header) + _warnings(body),
@@ -116,8 +117,7 @@ def _column(
     column = Column(name, index + 1, partial(converter.numbers, index), content, unit, aliases)
     column.cells = partial(converter.cells, index)
     if content == "stamps":
-        stamps = cache(partial(converter.stamps, _stamp_columns(first, index)))
-        column.load, column.midnights, column.unit = lambda: stamps()[0], lambda: stamps()[1], "s"
+        column.set_stamps(partial(converter.stamps, _stamp_columns(first, index)))
     elif content == "text":
         if first.kind(index) not in VALUES:
             example = max(cells, key=bool)[:40]
@@ -125,8 +125,9 @@ def _column(
             column.load = partial(_refuse, f"the cells hold text, such as {example!r}. {fix}")
     elif len(units := _units_beside(layout, index)) > 1:
         column.load = partial(_refuse, f"the unit in the next column changes ({', '.join(units)}).")
-    elif index not in layout.core and _is_empty(converter, index, named=bool(name)):
-        column.content = "nothing"
+    elif index not in layout.core:
+        named = bool(name) or (bool(header.row) and index - 1 in layout.core)
+        column.content = "nothing" if _is_empty(converter, index, named=named) else content
     return column
 
 
@@ -147,7 +148,7 @@ def _units_beside(layout: Layout, index: int) -> list[str]:
 
 
 def _is_empty(converter: Converter, index: int, *, named: bool) -> bool:
-    """Without a name, a few cells at the top are metadata and no signal."""
+    """A few cells at the top, without a name and apart from the data, are metadata."""
     filled = rows = 0
     for piece in converter.pieces:
         cells = piece.columns[index]
@@ -175,8 +176,12 @@ def _header_warnings(layout: Layout, header: Header) -> list[str]:
     else:
         between = [row for row in layout.above[-1:] if layout.is_fragment(row)]
     for row in between:
-        numbers = [as_text(row.cell(i)) for i in layout.core if row.kind(i) in VALUES]
-        if set(numbers) - {"1"} or not header.row:
+        row = row.uncommented(layout.spaced) if row.comment and layout.looks_like_data(row) else row
+        numbers = [
+            as_text(c) for c, kind in zip(row.cells, row.kinds, strict=True) if kind in VALUES
+        ]
+        in_core = any(row.kind(index) in VALUES for index in layout.core)
+        if (in_core and set(numbers) - {"1"}) or not header.row:
             names = f"The names are from line {header.row.line}. " if header.row else ""
             return [f"{names}Line {row.line} is not plain data and was skipped: {row.text[:60]!r}."]
     return [header.problem] if header.problem else []
@@ -191,8 +196,8 @@ def _warnings(body: Body) -> list[str]:
         )
     if body.unread:
         warnings.append(
-            f"Took {counted(len(body.unread), 'line')} with numbers for a footer, from line "
-            f"{body.unread[0].line}: {body.unread[0].text[:60]!r}."
+            f"Left out {counted(len(body.unread), 'line')} of numbers as a comment or a footer, "
+            f"first line {body.unread[0].line}: {body.unread[0].text[:60]!r}."
         )
     if body.short:
         warnings.append(
