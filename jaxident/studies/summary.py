@@ -86,7 +86,7 @@ def _tally(trials: Trials, header: Header) -> Tally:
         codes = np.minimum(trials.status[cell].view(np.uint8), len(Status))
         statuses[cell] = np.bincount(codes, minlength=len(Status) + 1)
         for column, values in enumerate(errors(slice(cell, cell + 1))[0]):
-            values = values[(codes == 0) & np.isfinite(values)]
+            values = values[(codes == 0) & (np.isfinite(values) | (column == parameters))]
             defined[cell, column], moments[:, cell, column] = len(values), _moments(values)
     mean, second, third, fourth = moments
     sums = *_intervals(trials, true), _choices(trials, header.terms)

@@ -215,6 +215,13 @@ def test_the_truth_is_that_of_simulate_and_exactly_so_under_chaos(name, toleranc
     np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
 
 
+def test_a_change_is_since_the_schedules_own_previous_time():
+    system = ji.System("C' = r; C(0.7) += 3; n = change(C)", [2], [0], 2, measured=["n"])
+    truths = true_trajectories(system, [(0.5, 2.0), (1.0, 2.0)], None)
+    found = [truth.outputs[:, 0] for truth in truths.values()]
+    np.testing.assert_allclose(found, [[1, 6], [5, 2]])
+
+
 def test_toml_lists_span_a_grid_of_systems():
     text = """
         times = [[1, 2], [0.5, 1, 1.5]]
@@ -253,6 +260,10 @@ def test_toml_lists_span_a_grid_of_systems():
         ({"methods": {"name": "refined", "first": "instrumental"}}, "needs evenly spaced"),
         ({"holder": ji.theory.Holder(constant=1)}, "cannot go with times"),
         ({"system": [ramp(), "pendulum"]}, "same parameters"),
+        (
+            {"system": ji.System("x' = a; x(1) += 2", [1], [0], 2, process_noise={"x": 1})},
+            "process_noise needs a model of plain",
+        ),
         ({"derived": {"slope": "2*slope"}}, "already in use"),
         ({"derived": {"time": "1/slop"}}, "Did you mean 'slope'"),
         ({"methods": {"name": "refined", "equation": "y' = a"}}, "none of the measured"),

@@ -59,7 +59,8 @@ def test_equal_to_the_estimator_on_the_same_records(case):
 
     @jax.jit
     def estimates(noise):
-        return jnp.stack([m.estimate(system.model, source.record(noise)).params for m in methods])
+        record = ji.Record(source.times, source.outputs + noise.T, source.inputs)
+        return jnp.stack([m.estimate(system.model, record).params for m in methods])
 
     for trial, drawn in enumerate(jax.jit(TrialSource.noise)(source, np.arange(5, dtype="u4"))):
         np.testing.assert_allclose(found[..., trial], estimates(drawn), rtol=1e-8)

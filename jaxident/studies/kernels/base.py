@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int8, Int32, UInt32
 
-from jaxident.model import Record, Status, first_failure
+from jaxident.model import Status, first_failure
 from jaxident.numerics.backend import namespace
 from jaxident.simulation.noise import Sampler, Scaling, is_negative
 from jaxident.simulation.variation import Variation
@@ -90,9 +90,6 @@ class TrialSource(eqx.Module):
 
     def noise(self, trials: TrialNumbers) -> Float[Array, "trials outputs samples"]:
         return self.draw(trials) * self.scale.T[None]
-
-    def record(self, noise: Float[Array, "outputs samples"]) -> Record:
-        return Record(self.times, jnp.add(self.outputs, noise.T), self.inputs)
 
     def _own_record(self, trial: Array) -> Drawn:
         own = self.own
