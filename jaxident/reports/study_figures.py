@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxident.fitting import Bootstrap
 
 MAX_ROWS, MAX_SERIES, MAX_COLUMNS = 24, 10, 6
-_RANGE_TRIALS = 2000
+_RANGE_TRIALS, _NAMED_TICKS = 2000, 5
 # Names come from users, so they are never read as mathematics.
 _TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -143,8 +143,10 @@ def error_and_coverage(result: StudyResult) -> Figure:
         series.setdefault(", ".join(others), []).append(number)
     values = [row[varied] for row in rows]
     numeric = varied not in ("system", "schedule") and all(map(is_number, values))
-    ticks = list(dict.fromkeys(map(str, values)))
-    x = np.array(values if numeric else [ticks.index(str(value)) for value in values], float)
+    ticks = list(dict.fromkeys(map(short_label, values)))
+    x = np.array(
+        values if numeric else [ticks.index(short_label(value)) for value in values], float
+    )
 
     columns = np.flatnonzero(np.isfinite(found["rmse"]).any(axis=0))[:MAX_COLUMNS].tolist() or [0]
     shown = ["rmse", *["coverage"] * bool(np.isfinite(found["coverage"]).any())]
@@ -172,8 +174,11 @@ def error_and_coverage(result: StudyResult) -> Figure:
             axes.set_ylim(bottom=0 if axes.get_yscale() == "linear" else None)
         if numeric:
             axes.set_xscale(_scale(x))
+            axes.tick_params(axis="x", which="minor", labelbottom=False)
+            if axes.get_xscale() == "log" and len(ticks) <= _NAMED_TICKS:
+                axes.set_xticks(np.unique(x), [f"{value:.3g}" for value in np.unique(x)])
         else:
-            texts = [textwrap.fill(short_label(tick), 12) for tick in ticks]
+            texts = [textwrap.fill(tick, 12) for tick in ticks]
             axes.set_xticks(range(len(ticks)), texts, **_TEXT)
             axes.set_xlim(-0.5, len(ticks) - 0.5)
     for axes, title in zip(grid[:, 0], ("RMSE", "Coverage of 95 % intervals, %"), strict=False):
