@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxident.integrate.edges import Edges, stacked
 from jaxident.integrate.forcing import POWERS, bisect
-from jaxident.language.expression import Expression, Name, evaluate_all
+from jaxident.language.expression import TIME, Expression, Name, evaluate_all
 from jaxident.language.smoothing import smoothed
 from jaxident.model import Model
 
@@ -109,7 +109,8 @@ class Timeline(NamedTuple):
         """What each state gains by the `event`, from the `point` just before it."""
         assert self.model.equations is not None
         values = self.model.equations.bind(*point)
-        gains = dict.fromkeys(self.model.equations.states, 0.0)
+        times = self._due(agenda.places)[0] + self._offsets(point[0])  # as written, with no slack
+        gains: dict[Name, Any] = dict.fromkeys(self.model.equations.states, 0.0)
         for each in self.model.impulses:
             clock = self._clocks.index((each.time, bool(each.columns)))
             comes, row = event.clock == clock, {}
@@ -119,6 +120,7 @@ class Timeline(NamedTuple):
                 comes &= (jnp.abs(value) > 0) | (column not in each.amounts)
             # A row without a dose may hold anything, which must not spoil a derivative.
             row = {name: jnp.where(comes, value, 1) for name, value in row.items()}
+            row[TIME] = jnp.where(comes, times[clock], point[3])
             size = evaluate_all(smoothed([each.size], ())[0], values | row)[0]
             gains[each.state] += jnp.where(comes, size, 0)
         return list(gains.values())

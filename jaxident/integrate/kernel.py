@@ -81,8 +81,8 @@ class Knots(NamedTuple):
 
 class _Events(NamedTuple):
     agenda: Agenda
-    passed: Int[Array, " lanes"]  # in this interval
-    free_steps: Int[Array, " lanes"]
+    passed: Int[Any, " lanes"]  # in this interval
+    free_steps: Int[Any, " lanes"]
 
 
 class _Interval(NamedTuple):
@@ -177,17 +177,15 @@ def advance(
         event = None
         if events is not None:
             stop = jnp.where(arrives & last, end, jnp.minimum(begin + (elapsed + size), end))
-            stop = jnp.where(
-                running, jnp.maximum(stop, events.agenda.reached), events.agenda.reached
-            )
+            stop = jnp.maximum(jnp.where(running, stop, -jnp.inf), events.agenda.reached)
             event = timeline.first(events.agenda, stop)
             size = jnp.where(event.happens, jnp.clip((event.time - begin) - elapsed, 0, size), size)
             arrives, cut = arrives & ~event.happens, cut | event.happens
         # A step that is cut short ends at a time of its own, with that time's drift.
         target_drift = jnp.where(arrives[None], target_drift, 0)
-        if events is not None and drifts:
-            carry = carrier(lanes.params, seeds)
-            target_drift += carry(lambda p, _: timeline.shift(p, events.agenda, event), bundle)[1:]
+        if events is not None and event is not None and drifts:
+            shift = partial(timeline.shift, agenda=events.agenda, event=event)
+            target_drift += carrier(lanes.params, seeds)(lambda p, _: shift(p), bundle)[1:]
         size_drift = jnp.where(cut[None], target_drift - drift, 0)
 
         def increment(moving: tuple[Array, ...], fraction: Array, state: Array) -> Array:
@@ -277,7 +275,7 @@ def advance(
     if model.signals:
         place = forcing.locate(model, pieces, lanes.span, delays[0], lanes.times[0])
     first = point(lanes.params, position.bundle[0], place, lanes.times[0], 0)
-    switch_times = each_lane(model.jumps.times, *first) if model.jumps.timed else ()
+    switch_times = each_lane(model.jumps.times, *first) if model.jumps.timed else np.zeros(0)
     timeline, none = Timeline(model, first, pieces, lanes.span), np.zeros(width, np.int32)
     events = _Events(timeline.opening(lanes.fresh), none, none) if model.has_events else None
     if model.given_states:

@@ -38,7 +38,7 @@ class _Run(NamedTuple):
     step: Float[Array, " lanes"]
     running: Bool[Array, " lanes"]
     settled: Bool[Array, " lanes"]
-    count: Array
+    steps: Array
 
 
 def steady_state(
@@ -65,7 +65,7 @@ def steady_state(
             direction = jnp.broadcast_to(direction[:, None], state.shape)
             return (jax.jvp(partial(rates, params), (state,), (direction,))[1] * direction).sum(0)
 
-        return jnp.abs(jax.vmap(diagonal)(np.eye(len(state), dtype=state.dtype))).max(axis=0)
+        return jnp.abs(jax.vmap(diagonal)(jnp.eye(len(state), dtype=state.dtype))).max(axis=0)
 
     def advance(at: _Run) -> _Run:
         moved, error = rosenbrock(lambda p, _, x: at.step[None] * rates(p, x), carry, at.bundle)
@@ -83,11 +83,11 @@ def steady_state(
             step,
             at.running
             & ~settled
-            & (at.count < most)
+            & (at.steps < most)
             & (step > 1 / _FOREVER)
             & (step < 1e3 * _FOREVER),
             settled,
-            at.count + 1,
+            at.steps + 1,
         )
 
     pace = fastest(bundle[0])
@@ -104,7 +104,7 @@ def at_rest(
     """`steady_state` of one system, as a function that JAX can differentiate in either mode."""
 
     def run(params: Array, state: Array, unknowns: int) -> Array:
-        seeds = np.eye(unknowns, len(state) + len(params), dtype=state.dtype)[..., None]
+        seeds = jnp.eye(unknowns, len(state) + len(params), dtype=state.dtype)[..., None]
         bundle = jnp.concatenate([state[None, :, None], seeds[:, : len(state)]])
         lane = jnp.full(1, tolerance, state.dtype), jnp.ones(1, bool)
         each = jax.vmap(rates, -1, -1)

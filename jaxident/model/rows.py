@@ -66,9 +66,9 @@ def in_order(model: Model, times: Times, outputs: Table, inputs: Table) -> Order
     if model.changes:  # at the start there is no earlier value
         unused = (times <= origin)[:, None] & np.isin(model.outputs, model.changes)[None]
         outputs = np.where(unused, np.nan, outputs)
-    if not (dosed := gives_dose(model, inputs)).any():
+    if not model.doses:
         return Ordered(rows, times, outputs, inputs)
-    if dosed.sum() > MAX_EVENTS:
+    if (dosed := gives_dose(model, inputs)).sum() > MAX_EVENTS:
         raise InputError(
             f"{model.doses[0]} gives {dosed.sum():,} doses in one record, and the limit is "
             f"{MAX_EVENTS:,}. If it is a rate, write {model.doses[0]}(t) in a state's equation."
@@ -78,16 +78,17 @@ def in_order(model: Model, times: Times, outputs: Table, inputs: Table) -> Order
         times, outputs, inputs = times[rows], outputs[rows], inputs[rows]
         copies = np.flatnonzero(np.diff(rows) == 0) + 1
         amounts = [name for name in model.doses if name not in model.interpolated]
-        outputs[copies - 1], inputs[np.ix_(copies, _places(model, amounts))] = np.nan, 0
+        outputs[copies - 1], inputs[copies[:, None], _places(model, amounts)] = np.nan, 0
         dosed = dosed[rows]
     _, firsts, group, counts = np.unique(
         times, return_index=True, return_inverse=True, return_counts=True
     )
-    number = (np.arange(len(times)) - firsts[group]) * (np.bincount(group, dosed) > 0)[group]
+    own = np.isin(model.inputs, [name for each in model.impulses for name in each.columns.values()])
+    matters = dosed | (inputs != inputs[firsts[group]])[:, own].any(axis=1)
+    number = (np.arange(len(times)) - firsts[group]) * (np.bincount(group, matters) > 0)[group]
     # An input that is not read from a dose's row has one value at each time.
-    own = {name for each in model.impulses for name in each.columns.values()}
     means = (np.add.reduceat(inputs, firsts) / counts[:, None])[group]
-    inputs = np.where(np.isin(model.inputs, [*own])[None], inputs, means)
+    inputs = np.where(own[None], inputs, means)
     return Ordered(rows, times + number * APART * (np.abs(times).max() or 1), outputs, inputs)
 
 

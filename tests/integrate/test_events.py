@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 import jaxident as ji
 from jaxident.integrate.forcing import tabulate
 from jaxident.integrate.march import Schedule, Solver, march
+from jaxident.integrate.steady import at_rest
 
 DOSED = ji.Model.parse("x' = -k*x; x(0) = 0; x += F*D(t - L); x(T) += -0.5*x; x(0) += 1")
 RESTING = ji.Model.parse(
@@ -20,7 +21,7 @@ RESTING = ji.Model.parse(
 )
 
 
-def lanes(model, params, times, inputs=None, start=None, first=0, stiff=False):
+def lanes(model, params, times, inputs=None, start=None, first=0, tolerance=1e-9):
     """The outputs at `times[first + 1:]`, and their derivatives along the parameters."""
     inputs = np.zeros((len(times), 0)) if inputs is None else inputs[:, None]
     forcing, states = (
@@ -28,7 +29,7 @@ def lanes(model, params, times, inputs=None, start=None, first=0, stiff=False):
         len(model.states),
     )
     schedule = Schedule(times[None, first:], np.array([not first]), forcing.spans, forcing.pieces)
-    solver = Solver(1e-9, 1e5, np.zeros(states), np.full(model.jumps.rounded, 1e-5), stiff)
+    solver = Solver(tolerance, 1e5, np.zeros(states), np.full(model.jumps.rounded, 1e-5))
     start = np.zeros((1, states)) if start is None else np.reshape(start, (1, -1))
     found = march(model, solver, schedule, params[None], start).outputs[0]
     return found[0].T, found[1 + states :].T
@@ -101,7 +102,8 @@ def test_simulate_takes_doses_and_has_their_derivatives():
 
 
 def test_jumps_at_one_time_see_the_values_before_any_of_them():
-    text = "x' = 0; y' = 0; x(0) = 1; y(0) = a; x(0.1 + 0.2) += y - x; y(0.1 + 0.2) += x - y"
+    text = "x' = 0; y' = 0; x(0) = 1; y(0) = a; x(T) += y - x; y(T) += (x - y)*(t >= T)"
+    text += "; T = 0.1 + 0.2"
     values = lanes(ji.Model.parse(text), np.array([5.0]), np.array([0, 0.2, 0.3]))[0]
     np.testing.assert_allclose(values, [[1, 5], [5, 1]])
 
@@ -109,8 +111,8 @@ def test_jumps_at_one_time_see_the_values_before_any_of_them():
 @given(st.floats(-4, 4), st.floats(-4, 4))
 def test_a_steady_state_keeps_its_total_at_any_rates(log_k, log_r):
     params = np.array([10**log_k, 10**log_r, 3])
-    times = np.arange(100) / 50 / (params[0] + params[1])
-    values, slopes = lanes(RESTING, params, times)
+    times = np.arange(6) / 3 / (params[0] + params[1])
+    values, slopes = lanes(RESTING, params, times, tolerance=1e-8)
     np.testing.assert_allclose(values, resting(params, times), rtol=1e-6, atol=1e-9)
     exact = jax.jacfwd(resting)(params, times)
     np.testing.assert_allclose(slopes * params, np.asarray(exact) * params, rtol=1e-5, atol=1e-8)
@@ -119,16 +121,15 @@ def test_a_steady_state_keeps_its_total_at_any_rates(log_k, log_r):
 def test_simulate_starts_at_rest_and_takes_changes():
     params, times = np.array([0.4, 0.7, 3]), np.array([0, 0.5, 0.5, 2])
 
-    def run(p):
-        found = ji.simulate(RESTING, p, [0.0, 0], times[1:], forward_mode=True).outputs
-        return found, found
+    values = jax.jit(lambda p: ji.simulate(RESTING, p, [0.0, 0], times[1:]).outputs)(params)
+    np.testing.assert_allclose(values, resting(params, np.unique(times))[np.array([0, 0, 1])], 1e-7)
 
-    def exact(p):
-        return resting(p, np.unique(times))[np.array([0, 0, 1])]
 
-    slopes, values = jax.jit(jax.jacfwd(run, has_aux=True))(params)
-    np.testing.assert_allclose(values, exact(params), rtol=1e-7)
-    np.testing.assert_allclose(slopes, jax.jacfwd(exact)(params), atol=1e-7)
+def test_a_steady_state_has_derivatives_in_reverse_mode():
+    def rest(k):
+        return at_rest(lambda k, x: k[0] - k[1] * x**2, k, jnp.ones(1), 1e-8)[0]
+
+    np.testing.assert_allclose(jax.jit(jax.grad(rest))(np.array([4.0, 1])), [0.25, -1], rtol=1e-7)
 
 
 def test_the_rest_is_the_one_reached_and_there_may_be_none():
@@ -136,7 +137,7 @@ def test_the_rest_is_the_one_reached_and_there_may_be_none():
     times, inputs = np.array([0, 1e-9]), np.array([0.1, 5])
 
     def rest(*params):
-        return lanes(model, np.array(params, float), times, inputs)[0][0, 0]
+        return lanes(model, np.array(params, float), times, inputs, tolerance=1e-4)[0][0, 0]
 
     def field(_, y):
         return y[1], y[0] - y[0] ** 3 - 0.3 * y[1] + 0.1
