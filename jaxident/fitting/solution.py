@@ -18,7 +18,7 @@ from jaxident.diagnostics.responses import of_method, of_optima
 from jaxident.estimators import Estimator
 from jaxident.integrate.steady import never_rests
 from jaxident.model import Estimate, Status
-from jaxident.numerics.backend import select
+from jaxident.numerics.backend import lanes_of, select
 from jaxident.search.search import Search
 from jaxident.search.signal import signal_strength
 from jaxident.shooting.covariance import identify
@@ -93,7 +93,7 @@ class Solution:
 
 
 def from_estimate(task: Task, tuned: Estimator, estimate: Estimate, *, judged: bool) -> Solution:
-    """Of a method that solves no equation. A first estimate need not be `judged` by its residuals."""
+    """Of a method that solves no equation. A first estimate need not be `judged`."""
     params, states = np.asarray(estimate.params), estimate.states
     known = int(estimate.status) in list(Status)
     status = Status(int(estimate.status)) if known else Status.NOT_CONVERGED
@@ -126,7 +126,7 @@ def from_estimate(task: Task, tuned: Estimator, estimate: Estimate, *, judged: b
 
 @np.errstate(all="ignore")
 def _height(estimate: Estimate, fitted: Fitted | None) -> float | None:
-    """The weak form has a likelihood where it found the equation exact: its curve is a trajectory."""
+    """The weak form has a likelihood if it found the equation exact: its curve is a trajectory."""
     diagnostics = estimate.diagnostics
     if "log_likelihood" in diagnostics:
         return float(diagnostics["log_likelihood"])
@@ -171,6 +171,7 @@ def from_optima(
     for lane, task in enumerate(tasks):
         own = states[lane, : len(task.samples.times)]
         scales = None if optima.scales is None else optima.scales[lane]
+        widths = lanes_of(problem.solver.widths, lane, 2)
         solution = Solution(
             task,
             params[lane],
@@ -180,7 +181,7 @@ def from_optima(
             dict(common),
             height=heights[lane],
             caveats=lambda lane=lane: later()[lane],
-            restart=Start(optima.point.values[lane], own, scales),
+            restart=Start(optima.point.values[lane], own, scales, widths),
         )
         if search is not None:
             solution.search = found = Search(*(part[lane] for part in search))

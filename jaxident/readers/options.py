@@ -11,6 +11,7 @@ MAX_LINE_BYTES = 4 * 2**20
 MAX_COLUMNS = 20_000
 MAX_PREAMBLE = 20_000  # lines above a table
 MAX_TABLES = 1_000
+MAX_DOSES = 1_000_000  # that ADDL adds to a record
 MAX_DEPTH = 16  # of cells and structs within each other
 
 SPACES = " "
@@ -83,6 +84,14 @@ def check_size(size: float, what: str = "It holds") -> None:
         raise InputError(
             f"{what} more than the limit of {MAX_BYTES / 2**30:g} GiB. Save only the columns and "
             "the stretch of time that you need."
+        )
+
+
+def check_depth(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise InputError(
+            f"Its cells and structs are nested more than {MAX_DEPTH} deep. Save the signals as "
+            "variables of their own."
         )
 
 
