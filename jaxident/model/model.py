@@ -342,8 +342,8 @@ class Model(eqx.Module):
     def observations(self, names: tuple[str, ...], *point: Any, **along: Any) -> list[Any]:
         """The observables in `names`, as a list, at a `point` `(params, state, signals, t)`.
 
-        `change` needs what was `changing` at the time before, as `earlier`. `x(inf)` needs the
-        state at rest, as `limit`.
+        `along` holds what only a trajectory gives: for `change`, what was `changing` at the time
+        before, as `earlier`; and for `x(inf)` the state at rest, as `limit`.
         """
         if isinstance(self.dynamics, Text):
             return self.dynamics.observe(names, *point, **along)

@@ -256,7 +256,8 @@ def test_only_starts_without_a_condition_are_unknown_and_outputs_are_observation
 @pytest.mark.parametrize(("on", "off", "samples"), [(0, 1, 50), (4, 4.003, 20_000)])
 def test_a_delayed_pulse_from_rest_matches_its_closed_form(on, off, samples):
     inputs = {"u": f"(t > {on})*(t < {off})"}
-    system = System("x' = -a*x + b*u(t - L)", [0.7, 2, 1.2345], [0], 10, inputs=inputs)
+    # No edge falls on a sample, where the response has no derivative along the delay.
+    system = System("x' = -a*x + b*u(t - L)", [0.7, 2, 1.2347], [0], 10, inputs=inputs)
     t = system.times(samples)
 
     def response(point):
@@ -264,8 +265,8 @@ def test_a_delayed_pulse_from_rest_matches_its_closed_form(on, off, samples):
         rise, fall = (np.exp(-a * np.maximum(t - lag - edge, 0)) for edge in (on, off))
         return x * np.exp(-a * t) + b / a * (fall - rise)
 
-    expected = floor_of(response, [0.7, 2, 1.2345, 0], 0.01, 3)
-    np.testing.assert_allclose(floor(system, t, 0.01), expected, rtol=5e-3)
+    expected = floor_of(response, [0.7, 2, 1.2347, 0], 0.01, 3)
+    np.testing.assert_allclose(floor(system, t, 0.01), expected, rtol=1e-5)
 
 
 def test_a_pulse_of_a_few_samples_is_not_stepped_over():

@@ -12,7 +12,7 @@ import numpy as np
 from jaxident.errors import InputError
 from jaxident.language.expression import names
 from jaxident.language.formula import Formula
-from jaxident.language.parser import parse_expression
+from jaxident.language.parser import USAGE, parse_expression
 from jaxident.readers.columns.names import (
     find_column,
     listed,
@@ -225,6 +225,8 @@ def is_named(source: Source) -> bool:
 
 def _not_found(source: Source, name: str, *others: str) -> InputError:
     fix = f"Say which holds {name} with --column {name}=COL (columns= in Python)."
+    if name in USAGE:
+        fix += f" Or, {USAGE[name]}."
     if others:
         fix = f"Nor is any named {' or '.join(others[:12])}, so nothing is measured. {fix}"
     return no_such_column(source, name, fix)
