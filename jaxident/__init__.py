@@ -23,7 +23,9 @@ if TYPE_CHECKING:
     from jaxident import theory
     from jaxident.discovery.discover import discover
     from jaxident.fitting import Bootstrap, Fit, fit, load_fit
+    from jaxident.fitting.fits import Fits
     from jaxident.fitting.landscape import Landscape
+    from jaxident.fitting.many import fit_many
     from jaxident.fitting.refined import Refined
     from jaxident.readers import read, read_records
     from jaxident.reports.fit_figure import plot_fit
@@ -35,7 +37,9 @@ if TYPE_CHECKING:
 _LAZY = {
     "discovery.discover": ("discover",),
     "fitting": ("Bootstrap", "Fit", "fit", "load_fit"),
+    "fitting.fits": ("Fits",),
     "fitting.landscape": ("Landscape",),
+    "fitting.many": ("fit_many",),
     "fitting.refined": ("Refined",),
     "readers": ("read", "read_records"),
     "reports.fit_figure": ("plot_fit",),
@@ -51,6 +55,7 @@ __all__ = [
     "Estimator",
     "Fit",
     "FitError",
+    "Fits",
     "InputError",
     "Instrumental",
     "Landscape",
@@ -69,6 +74,7 @@ __all__ = [
     "discover",
     "filters",
     "fit",
+    "fit_many",
     "interpolate",
     "load_fit",
     "load_study",

@@ -18,11 +18,10 @@ from jaxident.search.signal import looks_like_noise, signal_strength
 from jaxident.shooting.covariance import covariance, information, listed
 from jaxident.shooting.gauss_newton import Outcome, Settings, blank, minimise
 from jaxident.shooting.problem import Point, Problem
-from jaxident.shooting.refit import NextStart, is_white
+from jaxident.shooting.refit import GROSS_MISFIT, NextStart, is_white
 
 # A trial is like the pilot within so many squared standard errors for each unknown; 2 is usual.
 _LIKE_PILOT = 25
-_MISFIT = 4  # von Neumann's ratio, which filtered noise seldom reaches and a false optimum does
 _UNRESOLVED = 1e-3  # of a state's size, in one step, where a trial needs far more than the pilot
 
 
@@ -61,7 +60,7 @@ def fit_trials(
             Status.NO_SIGNAL,
         ),
         (~outcome.converged, Status.NOT_CONVERGED),
-        (plan.expects_fit & (doubtful | (assessment.misfit > _MISFIT)), Status.NOT_CONVERGED),
+        (plan.expects_fit & (doubtful | (assessment.misfit > GROSS_MISFIT)), Status.NOT_CONVERGED),
         (singular, Status.SINGULAR),
         (assessment.error > _UNRESOLVED, Status.UNRESOLVED),
     )

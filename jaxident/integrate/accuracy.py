@@ -73,18 +73,24 @@ def finer(solver: Solver, run: Run) -> tuple[Solver, Path] | None:
     """The next solver and its trajectory, or `None` if there is none that can be afforded."""
     if solver.tolerance < _FINEST * TIGHTER and not solver.widths.size:
         return None
-    tolerance, widths = max(solver.tolerance / TIGHTER, _FINEST), solver.widths / _NARROWER
-    if solver.widths.size:  # the rounding is then the larger error, so the step need only keep pace
-        tolerance = max(solver.tolerance / _NARROWER, _FINEST)
-    closer = dataclasses.replace(solver, tolerance=tolerance, widths=widths)
-    closer, path = with_enough_steps(run, closer, solver.step_budget / _SPARE)
+    closer, path = with_enough_steps(run, tightened(solver), solver.step_budget / _SPARE)
     return None if _is_exhausted(closer, path) else (closer, path)
 
 
-def coarser(solver: Solver) -> Solver:
-    """With the tolerance that `finer` began with, and so found to be enough."""
-    factor = _NARROWER if solver.widths.size else TIGHTER
-    return dataclasses.replace(solver, tolerance=solver.tolerance * factor)
+def tightened(solver: Solver) -> Solver:
+    tolerance = np.maximum(solver.tolerance / _factor(solver), _FINEST)
+    return dataclasses.replace(solver, tolerance=tolerance, widths=solver.widths / _NARROWER)
+
+
+def coarser(solver: Solver, *, rounding: bool = False) -> Solver:
+    """With the tolerance, and perhaps the `rounding`, that `finer` began with and found enough."""
+    widths = solver.widths * (_NARROWER if rounding else 1)
+    return dataclasses.replace(solver, tolerance=solver.tolerance * _factor(solver), widths=widths)
+
+
+def _factor(solver: Solver) -> float:
+    """Where jumps are rounded, that is the larger error, and the step need only keep pace."""
+    return _NARROWER if solver.widths.size else TIGHTER
 
 
 def refinements(

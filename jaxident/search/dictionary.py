@@ -130,13 +130,20 @@ def draw_entries(sources: Sequence[Starts], optima: Values, count: int = ENTRIES
     return values[np.resize(wanted, count)] if len(wanted) else values
 
 
-def as_point(problem: Problem, values: Any) -> Point:
-    """For single shooting, whose only nodes are the starts."""
-    return Point(values, values[..., : len(problem.model.states)])
+def as_point(problem: Problem, values: Any, nodes: Any = None) -> Point:
+    """The first node is the start, and so is any inner one that `nodes` has as NaN."""
+    xp, starts = namespace(values), values[..., : len(problem.model.states)]
+    if nodes is None:
+        return Point(values, starts)
+    return Point(
+        values, xp.where(xp.isnan(nodes) | ~problem.segments.joined[:, None], starts, nodes)
+    )
 
 
-def as_start(problem: Problem, values: Any, typical: Float[Any, "records unknowns"]) -> NextStart:
+def as_start(
+    problem: Problem, values: Any, typical: Float[Any, "records unknowns"], nodes: Any = None
+) -> NextStart:
     """With logarithmic steps. A value of zero takes the scale of the `typical` size."""
     xp = namespace(values)
     sizes = xp.where(values == 0, typical, xp.abs(values))
-    return NextStart(as_point(problem, values), LINEAR_SHARE * sizes)
+    return NextStart(as_point(problem, values, nodes), LINEAR_SHARE * sizes)

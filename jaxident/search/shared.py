@@ -58,11 +58,13 @@ def shared_search(
     noisy: Bool[Any, "*batch"],
     known: tuple[Bool[Any, "*batch"], NextStart] | None = None,
     runner: Runner = DIRECTLY,
+    nodes: Float[Any, "*batch segments states"] | None = None,
 ) -> Refit:
     """`nearest(wanted)` gives the starts in order, and may be asked more than once.
 
     After the first two come the `mirrors` of the best so far. `noisy` marks the records that may be
     blank. Where the first of `known` is set, the second is a start that needs no confirmation.
+    Multiple shooting takes the `nodes` that the data show, with NaN for the others.
     """
     xp, count = namespace(problem.rows), len(mirrors.order)
     mirrored, exhaustive = range(2, 2 + count), bool(timing_parameters(problem.model))
@@ -77,7 +79,7 @@ def shared_search(
             image = found.best.point.values[..., mirrors.order[which]] * mirrors.signs[which]
             is_mirror = (mirrored.start <= number) & (number < mirrored.stop)
             values = xp.where(is_mirror, xp.clip(image, table.low, table.high), values)
-        start = as_start(problem, values, typical)
+        start = as_start(problem, values, typical, nodes)
         limit = xp.where(noisy & first, _BLANK_ITERATIONS, settings.iterations).astype(np.int32)
         start = start._replace(approach=0 * values[..., 0, 0], iterations=limit)
         return start if known is None else choose(xp, trusted & first, known[1], start)
@@ -89,7 +91,7 @@ def shared_search(
         known_well = trusted & found.best.converged
         return blank | known_well | (is_confirmed(problem, found, count) & ~careful)
 
-    like = as_point(problem, xp.zeros((*noisy.shape, *typical.shape), typical.dtype))
+    like = as_point(problem, xp.zeros((*noisy.shape, *typical.shape), typical.dtype), nodes)
     return refit(problem, next_start, is_done, like, settings, STARTS + count, runner)
 
 

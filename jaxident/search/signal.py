@@ -1,5 +1,6 @@
 """Whether a record holds a signal at all: a model must beat a constant by more than chance."""
 
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -26,11 +27,11 @@ def signal_strength(problem: Problem, loss: Float[Any, "*batch"]) -> Float[Any, 
 
 
 @np.errstate(all="ignore")
-def looks_like_noise(rows: Rows) -> Bool[Any, "*batch"]:
+def looks_like_noise(rows: Rows, rate: float = 0.005) -> Bool[Any, "*batch"]:
     """Whether every output scatters about its mean with no trend and no rhythm.
 
     Those are tested by the correlation of neighbours and by the periodogram's highest peak (Fisher,
-    Proc. R. Soc. A 125, 1929), each with a false-alarm rate of 0.5 %.
+    Proc. R. Soc. A 125, 1929), each with this false-alarm `rate`.
     """
     xp, squares, seen = namespace(rows), rows.weights**2, rows.weights > 0
     means = (squares * rows.values).sum(axis=-2) / squares.sum(axis=-2)
@@ -39,5 +40,5 @@ def looks_like_noise(rows: Rows) -> Bool[Any, "*batch"]:
     total = (scores**2).sum(axis=-2)
     neighbours = (scores[..., 1:, :] * scores[..., :-1, :]).sum(axis=-2) / total + 1 / counts
     peak = (xp.abs(xp.fft.rfft(scores, 2 * scores.shape[-2], axis=-2)) ** 2).max(axis=-2)
-    rhythm = counts * xp.maximum(1 - 2 * peak / (counts * total), 0) ** (counts / 2 - 1) < 0.005
-    return ~((neighbours * xp.sqrt(counts) > 2.58) | rhythm).any(axis=-1)
+    rhythm = counts * xp.maximum(1 - 2 * peak / (counts * total), 0) ** (counts / 2 - 1) < rate
+    return ~((neighbours * xp.sqrt(counts) > -NormalDist().inv_cdf(rate)) | rhythm).any(axis=-1)

@@ -59,8 +59,12 @@ class Settings(NamedTuple):
 
     def take(self, lanes: Any) -> "Settings":
         """The settings of some lanes."""
+        return self.by_lane(lambda values, axes: lanes_of(values, lanes, axes))
+
+    def by_lane(self, change: Callable[[Any, int], Any]) -> "Settings":
+        """As `Problem.by_lane`."""
         own = {"scales": 2, "pinned": 2, "approach": 0, "iterations": 0}
-        return self._replace(**{k: lanes_of(getattr(self, k), lanes, n) for k, n in own.items()})
+        return self._replace(**{k: change(getattr(self, k), n) for k, n in own.items()})
 
 
 class Outcome(NamedTuple):

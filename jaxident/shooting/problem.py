@@ -12,6 +12,7 @@ data, which removes most false optima, and a strong one leaves one unbroken traj
 """
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -103,9 +104,14 @@ class Problem:
 
     def take(self, lanes: Any) -> "Problem":
         """The problem of some lanes."""
+        return self.by_lane(lambda values, axes: lanes_of(values, lanes, axes))
+
+    def by_lane(self, change: Callable[[Any, int], Any]) -> "Problem":
+        """With `change(values, axes)` for each array that may differ between lanes, and has so many
+        `axes` in one."""
 
         def own(holder: Any, **axes: int) -> dict[str, Any]:
-            return {name: lanes_of(getattr(holder, name), lanes, n) for name, n in axes.items()}
+            return {name: change(getattr(holder, name), n) for name, n in axes.items()}
 
         rows, forcing, solver = self.rows, self.forcing, self.solver
         return self.replace(

@@ -17,6 +17,9 @@ from jaxident.shooting.problem import Point, Problem
 
 # In log-likelihood: a tie; agreement; and the edge of a 95 % likelihood region.
 TIE, SAME, AS_GOOD = 0.05, 0.5, 2.0
+GROSS_MISFIT = (
+    4  # von Neumann's ratio, which filtered noise seldom reaches and a false optimum does
+)
 
 
 class Runner(NamedTuple):

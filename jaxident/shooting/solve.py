@@ -28,7 +28,7 @@ from jaxident.shooting.step import Local, evaluate, step_from
 from jaxident.shooting.task import Task, weighing_gaps
 
 STEP_ERROR = 0.2  # standard errors: the most that a finer solver may move an estimate
-_MOST_REFINEMENTS = 10
+MOST_REFINEMENTS = 10
 # A segment spans about a quarter of a period, in which a state travels this many of its standard
 # deviations. There are enough for a poor start to follow the data, and for the lanes to be used.
 TRAVEL, _FEWEST_SEGMENTS, _MOST_SEGMENTS = 1.5, 16, 2000
@@ -123,7 +123,7 @@ def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
     if not outcome.converged:
         outcome, allowed = _minimise(problem, begin, settings), STEP_ERROR
     error, weight = np.inf, outcome.penalty_weight
-    for _ in range(_MOST_REFINEMENTS):
+    for _ in range(MOST_REFINEMENTS):
         point, coarse = outcome.point, outcome.best
         if error <= STEP_ERROR or not np.isfinite(coarse.assessment.loss):
             break

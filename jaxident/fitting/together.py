@@ -1,0 +1,118 @@
+"""The pipeline for many independent records: a `Solver` that takes a round of attempts at once.
+
+What it cannot vouch for is fitted alone, by the very code of `fit`.
+"""
+
+import itertools
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxident.batch.pilots import Pilots
+from jaxident.batch.records import settle_records
+from jaxident.diagnostics.outliers import suspects_in_data
+from jaxident.fitting import pipeline
+from jaxident.fitting.attempts import Attempt, Route, as_start, first_estimate, is_default, maximise
+from jaxident.fitting.case import Case, without
+from jaxident.fitting.options import Request
+from jaxident.fitting.solution import Solution, from_optima
+from jaxident.model import Status
+from jaxident.search.search import size_error
+from jaxident.search.signal import looks_like_noise
+from jaxident.shooting.refit import Runner
+from jaxident.shooting.stacking import stack
+from jaxident.shooting.task import Task
+
+log = logging.getLogger(__name__)
+
+PILOTS = 8  # records that size the dictionary; a batch of fewer is not worth one
+_TRIES = 3  # of them, for one whose fit describes its data
+
+
+def can_share(request: Request) -> bool:
+    """A named method or optimiser is used as it was asked for, record by record."""
+    asked = request.refinement
+    own_way = asked.optimiser is not None or asked.max_iterations or asked.shooting != "auto"
+    return is_default(request.method) and not own_way
+
+
+def joins(case: Case) -> bool:
+    """Whether it can be a lane: one record that gaps in its inputs have not broken."""
+    return len(case.labels) == 1 and size_error(case.task) is None
+
+
+def choose_pilots(cases: Sequence[Case]) -> Pilots:
+    """From evenly spaced `cases`, those with a signal first."""
+    request = cases[0].request
+    tasks = [case.task.with_settings(interpolation=case.choices.interpolation) for case in cases]
+    suspects = suspects_in_data([task.samples for task in tasks])
+    tasks = [
+        task.replace(samples=without(task.samples, aside & request.sets_aside))
+        for task, aside in zip(tasks, suspects, strict=True)
+    ]
+    tasks = [task for task in tasks if not looks_like_noise(task.rows)] or tasks[:1]
+    tasks = tasks[:: -(-len(tasks) // PILOTS)]
+    tried = []
+    for task in tasks[:_TRIES]:
+        first = first_estimate(task, request.method, final=False) if task.model.is_linear else None
+        tried.append(maximise(task, first and as_start(task, first.params, first.states)))
+        if tried[-1][2].describes_data:
+            break
+    best = int(np.argmin([solution.unexplained for *_, solution in tried]))
+    return Pilots.of([tasks.pop(best), *tasks], *tried[best][:2])
+
+
+class Together(NamedTuple):
+    """For records of at most `length` samples, whose listed parameters have these `names`."""
+
+    pilots: Pilots
+    runner: Runner
+    length: int
+    names: Sequence[str]
+
+    def solve(self, cases: list[Case]) -> list[Case]:
+        """Returns those that have their final solution.
+
+        The batch always maximises the likelihood. The weak form gives the same estimate, but only
+        where the equation is exact and the noise white.
+        """
+        weak = {id(case) for case in cases if case.choices.route is Route.METHOD}
+        for case in cases:
+            if id(case) in weak:
+                case.choices = case.choices._replace(route=Route.REFINE)
+        left = set(map(id, pipeline.solve(cases, self)))
+        solved = [case for case in cases if id(case) not in left]
+        return [case for case in solved if id(case) not in weak or _is_exact(case.solution)]
+
+    def __call__(self, attempts: list[Attempt]) -> list[Solution | None]:
+        """Every attempt is a fresh search, which here costs little more than a local one."""
+        found: list[Solution | None] = [None] * len(attempts)
+        kinds = [(each.task.interpolation, each.route.name) for each in attempts]
+        order = sorted(range(len(attempts)), key=kinds.__getitem__)
+        for _, (*group,) in itertools.groupby(order, kinds.__getitem__):
+            if (route := attempts[group[0]].route) in (Route.SEARCH, Route.REFINE):
+                tasks = [attempts[index].task for index in group]
+                for lane, solution in self._search(tasks, route is Route.SEARCH):
+                    found[group[lane]] = solution
+        return found
+
+    def _search(self, tasks: list[Task], reported: bool) -> list[tuple[int, Solution]]:
+        """The search is `reported`, with its caveats, only where a single fit would have run one."""
+        problem, found = stack(tasks, self.length), []
+        settings = tasks[0].settings(problem)
+        for lanes, optima, search in settle_records(problem, self.pilots, settings, self.runner):
+            own = [tasks[lane] for lane in lanes]
+            solutions = from_optima(
+                own, optima, search if reported else None, self.names, self.runner
+            )
+            found += zip(lanes.tolist(), solutions, strict=True)
+        log.info("The shared search settled %d of %d records", len(found), len(tasks))
+        return found
+
+
+def _is_exact(solution: Solution) -> bool:
+    return solution.status == Status.NO_SIGNAL or (
+        solution.status == Status.OK and solution.is_plain
+    )
