@@ -35,6 +35,8 @@ from jaxident.shooting.task import weighing_gaps
 
 Lanes = Int[np.ndarray, " some"]
 
+_FEW = 8  # records, of which multiple shooting costs about as much as their own searches
+
 
 class Settled(NamedTuple):
     lanes: Lanes
@@ -59,12 +61,11 @@ def settle_records(
     # A segment could not begin between the two samples that `change` compares.
     cuts = np.full(count, not problem.model.changes)
     oscillates = cuts & (periods > 2) & ~looks_like_noise(problem.rows)
+    oscillates &= oscillates.sum() >= _FEW
     for chained, suited in ((False, ~oscillates), (True, cuts), (False, oscillates)):
-        if len(lanes := np.flatnonzero(left & suited)):
+        if len(lanes := np.flatnonzero(left & suited)) >= (_FEW if chained else 1):
             own = problem.take(lanes)
-            starts = (
-                _from_data(own, pilots, periods[lanes].max()) if chained else _whole(own, pilots)
-            )
+            starts = _from_data(own, pilots, periods[lanes]) if chained else _whole(own, pilots)
             found = _settle(*starts, pilots, settings, runner)
             if found is not None:
                 left[lanes[found.lanes]] = False
@@ -90,13 +91,13 @@ def _whole(problem: Problem, pilots: Pilots) -> tuple[Problem, np.ndarray, None]
 
 @np.errstate(all="ignore")
 def _from_data(
-    problem: Problem, pilots: Pilots, periods: float
+    problem: Problem, pilots: Pilots, periods: Float[np.ndarray, " lanes"]
 ) -> tuple[Problem, np.ndarray, np.ndarray]:
     """Segments of about a quarter of a period. Their nodes may be as rough as the samples and their
     differences, since within a segment the outputs are nearly linear in the node."""
     model, rows, table = problem.model, problem.rows, problem.table
     length, states = rows.times.shape[1], len(model.states)
-    count = 2 ** int(np.ceil(np.log2(max(4 * periods, 16))))  # few counts, so few compilations
+    count = 2 ** int(np.ceil(np.log2(max(4 * periods.max(), 16))))  # few counts, so few compilations
     segments = cut(rows.starts, max(-(-length // count), 2 * max(model.orders) + 1))
     shown = np.full((len(rows.times), length, states), np.nan)
     for name, first, order in zip(model.variables, model.output_indices, model.orders, strict=True):

@@ -30,7 +30,7 @@ from jaxident.shooting.settings import Bounds, Refinement
 from jaxident.text import counted
 
 # On a CPU, fewer records are done on NumPy before the compiler would be.
-_WORTH_COMPILING = 2000
+_WORTH_COMPILING = 4096
 _CPU_CHUNK, _DEVICE_CHUNK = 512, 65536  # records, at most
 _COPIES = 40  # of a record's outputs and their sensitivities, that its fit holds at once
 

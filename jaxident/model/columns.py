@@ -358,6 +358,19 @@ def _kind(values: Any) -> str | None:
 
 
 def _numbers(name: str, column: Any) -> Column:
+    if type(column) is np.ndarray and column.dtype == np.float64 and column.ndim == 1:
+        values = column
+    else:
+        values = _as_column(name, column)
+    if np.isinf(values).any():
+        raise InputError(
+            f"{name} is not finite at sample {int(np.argmax(np.isinf(values))) + 1}. "
+            "Correct the infinite values, or mark them as missing with NaN."
+        )
+    return values
+
+
+def _as_column(name: str, column: Any) -> Column:
     if np.iscomplexobj(column):
         raise InputError(f"{name} is complex. Give its real and imaginary parts as two signals.")
     try:
@@ -369,12 +382,7 @@ def _numbers(name: str, column: Any) -> Column:
     if values.ndim != 1:
         raise InputError(
             f"{name} has shape {values.shape} but must be one column. "
-            "Give several records as a list of mappings."
-        )
-    if np.isinf(values).any():
-        raise InputError(
-            f"{name} is not finite at sample {int(np.argmax(np.isinf(values))) + 1}. "
-            "Correct the infinite values, or mark them as missing with NaN."
+            "Give several records as a list of mappings, or fit each on its own with fit_many."
         )
     return values
 
@@ -382,11 +390,11 @@ def _numbers(name: str, column: Any) -> Column:
 def check_varies(model: Model, outputs: Column) -> None:
     constant = []
     for name, values in zip(model.outputs, outputs.T, strict=True):
-        if np.isnan(values).all():
+        if np.isnan(level := np.fmin.reduce(values)):
             raise InputError(
                 f"{name} has no finite values. Leave out its column if it is not measured."
             )
-        if (level := np.nanmin(values)) == np.nanmax(values):
+        if level == np.fmax.reduce(values):
             constant.append(f"{name} is constant at {level:.12g}")
     if len(constant) == len(model.outputs) or (constant and model.is_linear):
         raise InputError(

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -165,7 +166,7 @@ class Model(eqx.Module):
         _check_known("state or observation to measure:", _names(measured), self.observables)
         return dataclasses.replace(self, outputs=tuple(dict.fromkeys(_names(measured))))
 
-    @property
+    @cached_property
     def equations(self) -> Equations | None:
         return self.dynamics.equations if isinstance(self.dynamics, Text) else None
 
@@ -174,7 +175,7 @@ class Model(eqx.Module):
         """The equations as written, or `None` for a model of functions."""
         return None if self.equations is None else self.equations.text
 
-    @property
+    @cached_property
     def states(self) -> tuple[str, ...]:
         """The name of each entry of the state."""
         pairs = zip(self.variables, self.orders, strict=True)
@@ -192,12 +193,12 @@ class Model(eqx.Module):
         """The variables that are not outputs."""
         return tuple(name for name in self.variables if name not in self.outputs)
 
-    @property
+    @cached_property
     def output_indices(self) -> tuple[int, ...]:
         """Where each variable sits in the state. In a linear model those are the outputs."""
         return tuple(accumulate(self.orders[:-1], initial=0))
 
-    @property
+    @cached_property
     def signals(self) -> tuple[Signal, ...]:
         """The readings of inputs that the functions take. Without delays they are the inputs."""
         if isinstance(self.dynamics, Functions):
@@ -205,7 +206,7 @@ class Model(eqx.Module):
         equations = self.equations
         return tuple(equations.signals.values() if equations else map(Signal, self.inputs))
 
-    @property
+    @cached_property
     def start_time(self) -> float | None:
         """When the initial conditions apply, or `None` if there are none."""
         return getattr(self.equations or self.dynamics, "start_time", None)
@@ -217,7 +218,7 @@ class Model(eqx.Module):
             return tuple(name for name, _ in self.dynamics.conditions)
         return tuple(map(to_text, self.equations.initial)) if self.equations else ()
 
-    @property
+    @cached_property
     def is_linear(self) -> bool:
         """Whether it has the paper's form: linear in its parameters, and fully measured."""
         return self._beyond_linear() is None
@@ -264,7 +265,7 @@ class Model(eqx.Module):
             return self.dynamics.rates(params, state, signals, t)
         return rates_from_terms(self.terms(state, signals, t), self.orders, params, state)
 
-    @property
+    @cached_property
     def jumps(self) -> Jumps:
         return self.dynamics.jumps if isinstance(self.dynamics, Text) else Jumps()
 
@@ -273,23 +274,23 @@ class Model(eqx.Module):
         """Whether a solver must look for the times at which to stop."""
         return bool(self.jumps.conditions or self.impulses)
 
-    @property
+    @cached_property
     def impulses(self) -> tuple[Impulse, ...]:
         """The jumps of its states."""
         return self.equations.impulses if self.equations else ()
 
-    @property
+    @cached_property
     def doses(self) -> tuple[str, ...]:
         """The inputs that give a jump at each row where they are neither zero nor empty."""
         return tuple(dict.fromkeys(name for each in self.impulses for name in each.amounts))
 
-    @property
+    @cached_property
     def interpolated(self) -> tuple[str, ...]:
         """The inputs that are read between their rows: not doses, nor those read as `u(0)`."""
         moving = {signal.input for signal in self.signals if signal.moves}
         return tuple(name for name in self.inputs if name in moving)
 
-    @property
+    @cached_property
     def is_interpolated(self) -> Bool[np.ndarray, " inputs"]:
         return np.array([name in self.interpolated for name in self.inputs], bool)
 
@@ -298,7 +299,7 @@ class Model(eqx.Module):
         """Whether the state at time 0 is the steady state that `x(-inf)` leads to."""
         return bool(self.equations and self.equations.at_rest)
 
-    @property
+    @cached_property
     def changes(self) -> tuple[str, ...]:
         """The outputs that use `change`. They need each row's own time, so none may be pooled."""
         return self._outputs_with("change")
@@ -310,7 +311,7 @@ class Model(eqx.Module):
         found = text.along(self.outputs, "change") if isinstance(text, Text) else []
         return [call.arguments[0] for call in found]
 
-    @property
+    @cached_property
     def limits(self) -> tuple[str, ...]:
         """The outputs that use a value at rest, such as `x(inf)`."""
         return self._outputs_with("limit")
