@@ -15,11 +15,10 @@ from jaxident.search.shared import Mirrors
 from jaxident.search.starts import Starts, Values
 from jaxident.shooting.problem import Problem
 from jaxident.shooting.refit import is_white
-from jaxident.shooting.rows import Rows
 from jaxident.shooting.solve import Optimum
 from jaxident.shooting.task import Task
 
-_GRID = 128  # times at which records are compared with the dictionary, at most
+_GRID = 256  # times at which records are compared with the dictionary, at most
 
 
 class Pilots(NamedTuple):
@@ -33,46 +32,62 @@ class Pilots(NamedTuple):
     fits: bool
     mirrors: Mirrors
     typical: Float[np.ndarray, "records unknowns"]
+    near: Values
     grid: Float[np.ndarray, " times"]
     dictionary: Dictionary
-    near: Values
 
     @staticmethod
     @np.errstate(all="ignore")
     def of(tasks: Sequence[Task], optimum: Optimum, search: Search | None) -> "Pilots":
         """The `optimum` is that of the first of the `tasks`. The others give sizes and times."""
-        first, problem, values = tasks[0], optimum.problem, optimum.point.values
-        grid = np.unique(np.concatenate([each.samples.times - each.origins[0] for each in tasks]))
-        grid = grid[np.unique(np.linspace(0, len(grid) - 1, _GRID).round().astype(int))]
-        nothing = np.zeros((len(grid), len(first.model.outputs)))
-        rows = Rows(first.origins[0] + grid, grid == grid[0], nothing, nothing, *first.rows[-2:])
-        sources = [Starts(each, each.rows) for each in tasks]
-        found = optimum.status == Status.OK
-        entries = draw_entries(sources, values[None][: int(found)])
-        solver = coarser(problem.solver, rounding=True)
-        spread = np.random.default_rng(0).normal(0, 0.5, (STARTS, *values.shape))
+        problem, values, table = optimum.problem, optimum.point.values, tasks[0].table
+        found, solver = optimum.status == Status.OK, coarser(problem.solver, rounding=True)
+        spread = np.random.default_rng(0).normal(0, 0.5, (STARTS // 2, *values.shape))
         spread[0] = 0
         return Pilots(
             solver,
             problem.peaks,
             bool(found and is_white(problem, optimum.local.assessment.misfit)),
             Mirrors.of(optimum, search),
-            sources[0].typical,
-            grid,
-            Dictionary.of(first.problem(None, rows).replace(solver=solver), entries),
-            np.clip(values * np.exp(spread), first.table.low, first.table.high),
+            Starts(tasks[0], tasks[0].rows).typical,
+            np.clip(values * np.exp(spread), table.low, table.high),
+            *_dictionary(tasks, solver, values[None][: int(found)]),
         )
 
-    def nearest(self, problem: Problem) -> Float[np.ndarray, "lanes starts records unknowns"]:
-        """From the dictionary, for which each sample counts at the nearest time of the grid."""
+    def redrawn(self, tasks: Sequence[Task]) -> "Pilots":
+        """With a dictionary that is sized from these `tasks` alone."""
+        grid, dictionary = _dictionary(tasks, self.solver, self.near[:0])
+        return self._replace(grid=grid, dictionary=dictionary)
+
+    def nearest(self, problem: Problem) -> tuple[np.ndarray, Float[np.ndarray, " lanes"]]:
+        """Each lane's starts from the dictionary, and the share of its variance that the first
+        leaves. A sample counts at the nearest time of the grid."""
         rows, edges = problem.rows, (self.grid[1:] + self.grid[:-1]) / 2
         lanes, _, outputs = rows.values.shape
         cells = np.searchsorted(edges, rows.times - problem.origins)
         cells = (np.arange(lanes)[:, None] * len(self.grid) + cells)[..., None] * outputs
         cells, shape = (cells + np.arange(outputs)).ravel(), (lanes, len(self.grid), outputs)
         squares = rows.weights**2 / problem.spreads[:, None]
-        weights, sums = (
-            np.bincount(cells, part.ravel(), np.prod(shape)).reshape(shape)
-            for part in (squares, squares * rows.values)
+        weights, sums, powers = (
+            np.bincount(cells, (squares * rows.values**k).ravel(), np.prod(shape)).reshape(shape)
+            for k in range(3)
         )
-        return self.dictionary.nearest(sums / np.where(weights > 0, weights, 1), weights)
+        means = sums / np.where(weights > 0, weights, 1)
+        starts, distance = self.dictionary.nearest(means, weights)
+        within = (powers - sums * means).sum(axis=(1, 2))
+        return starts, (distance + within) / rows.counts.sum(axis=1)
+
+
+@np.errstate(all="ignore")
+def _dictionary(
+    tasks: Sequence[Task], solver: Solver, optima: Values
+) -> tuple[Float[np.ndarray, " times"], Dictionary]:
+    first = tasks[0]
+    grid = np.unique(np.concatenate([each.samples.times - each.origins[0] for each in tasks]))
+    grid = grid[np.unique(np.linspace(0, len(grid) - 1, _GRID).round().astype(int))]
+    nothing = np.zeros((len(grid), len(first.model.outputs)))
+    rows = first.rows._replace(
+        times=first.origins[0] + grid, starts=grid == grid[0], values=nothing, weights=nothing
+    )
+    entries = draw_entries([Starts(each, each.rows) for each in tasks], optima)
+    return grid, Dictionary.of(first.problem(None, rows).replace(solver=solver), entries)

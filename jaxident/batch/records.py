@@ -4,7 +4,7 @@ There are two ways to start, and a record that the first cannot settle gets the 
 
 - *whole*: single shooting, from the dictionary's nearest curves;
 - *segments*: multiple shooting, with nodes on the data, from near the pilot's parameters. This
-  comes first for a record that oscillates, since no dictionary holds every frequency and phase.
+  comes first for a record that oscillates unlike any curve in the dictionary.
 
 Each optimum is then checked with finer solvers, as a single fit's is. A record that neither way can
 vouch for is left out of the results, for a search of its own.
@@ -35,7 +35,8 @@ from jaxident.shooting.task import weighing_gaps
 
 Lanes = Int[np.ndarray, " some"]
 
-_FEW = 8  # records, of which multiple shooting costs about as much as their own searches
+FEW = 6  # records, whose own searches cost about as much as another round of the shared one
+_ITERATIONS = 40  # from one start: a record that needs more is better served by the next
 
 
 class Settled(NamedTuple):
@@ -57,16 +58,20 @@ def settle_records(
         widths=np.ones((count, 1, 1)) * pilots.solver.widths,
     )
     problem, left = problem.replace(solver=solver), np.ones(count, bool)
-    periods = _periods(problem)
+    settings = settings._replace(iterations=np.int32(_ITERATIONS))
+    periods, (values, unexplained) = _periods(problem), pilots.nearest(problem)
     # A segment could not begin between the two samples that `change` compares.
     cuts = np.full(count, not problem.model.changes)
-    oscillates = cuts & (periods > 2) & ~looks_like_noise(problem.rows)
-    oscillates &= oscillates.sum() >= _FEW
+    oscillates = cuts & (periods > 2) & (unexplained > 0.5) & ~looks_like_noise(problem.rows)
+    oscillates &= oscillates.sum() >= FEW
     for chained, suited in ((False, ~oscillates), (True, cuts), (False, oscillates)):
-        if len(lanes := np.flatnonzero(left & suited)) >= (_FEW if chained else 1):
-            own = problem.take(lanes)
-            starts = _from_data(own, pilots, periods[lanes]) if chained else _whole(own, pilots)
-            found = _settle(*starts, pilots, settings, runner)
+        if len(lanes := np.flatnonzero(left & suited)) >= (FEW if chained else 1):
+            own, starts, nodes = problem.take(lanes), values[lanes], None
+            if chained or problem.model.inputs:  # the dictionary knows one pilot's inputs only
+                starts[:, 1::2], starts[:, ::2] = values[lanes, : len(pilots.near)], pilots.near
+            if chained:
+                own, starts, nodes = _in_segments(own, starts, pilots, periods[lanes].max())
+            found = _settle(own, starts, nodes, pilots, settings, runner)
             if found is not None:
                 left[lanes[found.lanes]] = False
                 yield found._replace(lanes=lanes[found.lanes])
@@ -80,24 +85,15 @@ def _periods(problem: Problem) -> Float[np.ndarray, " lanes"]:
     return np.abs(np.fft.rfft(seen * (rows.values - means), axis=1)).argmax(axis=1).max(axis=1)
 
 
-def _whole(problem: Problem, pilots: Pilots) -> tuple[Problem, np.ndarray, None]:
-    """The dictionary knows only the pilot's inputs, so with inputs every other start is near the
-    pilot's optimum instead."""
-    values = pilots.nearest(problem)
-    if problem.model.inputs:
-        values[:, 1::2] = pilots.near[: len(pilots.near) // 2]
-    return problem, values, None
-
-
 @np.errstate(all="ignore")
-def _from_data(
-    problem: Problem, pilots: Pilots, periods: Float[np.ndarray, " lanes"]
+def _in_segments(
+    problem: Problem, values: np.ndarray, pilots: Pilots, periods: float
 ) -> tuple[Problem, np.ndarray, np.ndarray]:
     """Segments of about a quarter of a period. Their nodes may be as rough as the samples and their
     differences, since within a segment the outputs are nearly linear in the node."""
     model, rows, table = problem.model, problem.rows, problem.table
     length, states = rows.times.shape[1], len(model.states)
-    count = 2 ** int(np.ceil(np.log2(max(4 * periods.max(), 16))))  # few counts, so few compilations
+    count = 2 ** int(np.ceil(np.log2(max(4 * periods, 16))))  # few counts, so few compilations
     segments = cut(rows.starts, max(-(-length // count), 2 * max(model.orders) + 1))
     shown = np.full((len(rows.times), length, states), np.nan)
     for name, first, order in zip(model.variables, model.output_indices, model.orders, strict=True):
@@ -111,7 +107,6 @@ def _from_data(
                     shown[lane, :, first + k] = np.interp(rows.times[lane], times, curve)
                     curve = np.gradient(curve, times)
     nodes = shown[:, segments.node_rows]
-    values = np.repeat(pilots.near[None], len(nodes), axis=0)
     opening = nodes[:, None, :1]
     values[..., :states] = np.where(np.isnan(opening), values[..., :states], opening)
     sizes = np.where(np.isnan(shown), pilots.solver.sizes, shown)[:, segments.rows].mT
@@ -198,7 +193,7 @@ def _checked(
         whole = ended if whole is None else put(np, whole, lanes, ended)
         if not len(lanes := lanes[wanted[lanes] & (moved > STEP_ERROR)]):
             break
-        begin = blank(problem, outcome.point, weight)._replace(iterations=outcome.iterations)
+        begin = blank(problem, outcome.point, weight)
         again = np.isin(range(len(wanted)), lanes)
         outcome = choose(np, again, runner.minimise(problem, begin, settings, again), outcome)
     point, local, path, moved = whole

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxident.batch.pilots import Pilots
-from jaxident.batch.records import settle_records
+from jaxident.batch.records import FEW, settle_records
 from jaxident.diagnostics.outliers import suspects_in_data
 from jaxident.fitting import pipeline
 from jaxident.fitting.attempts import Attempt, Route, as_start, first_estimate, is_default, maximise
@@ -94,22 +94,30 @@ class Together(NamedTuple):
         for _, (*group,) in itertools.groupby(order, kinds.__getitem__):
             if (route := attempts[group[0]].route) in (Route.SEARCH, Route.REFINE):
                 tasks = [attempts[index].task for index in group]
-                for lane, solution in self._search(tasks, route is Route.SEARCH):
+                for lane, solution in self._search(tasks, route is Route.SEARCH).items():
                     found[group[lane]] = solution
         return found
 
-    def _search(self, tasks: list[Task], reported: bool) -> list[tuple[int, Solution]]:
-        """The search is `reported`, with its caveats, only where a single fit would have run one."""
-        problem, found = stack(tasks, self.length), []
-        settings = tasks[0].settings(problem)
-        for lanes, optima, search in settle_records(problem, self.pilots, settings, self.runner):
-            own = [tasks[lane] for lane in lanes]
-            solutions = from_optima(
-                own, optima, search if reported else None, self.names, self.runner
-            )
-            found += zip(lanes.tolist(), solutions, strict=True)
-        log.info("The shared search settled %d of %d records", len(found), len(tasks))
-        return found
+    def _search(self, tasks: list[Task], reported: bool) -> dict[int, Solution]:
+        """The records that one dictionary leaves size the next, for as long as that settles some.
+
+        The search is `reported`, with its caveats, only where a single fit would have run one.
+        """
+        found, pilots, left = {}, self.pilots, list(range(len(tasks)))
+        while True:
+            problem = stack([tasks[index] for index in left], self.length)
+            settings, before = tasks[0].settings(problem), len(found)
+            for lanes, optima, search in settle_records(problem, pilots, settings, self.runner):
+                own, shown = [left[lane] for lane in lanes], search if reported else None
+                solved = from_optima(
+                    [tasks[i] for i in own], optima, shown, self.names, self.runner
+                )
+                found |= dict(zip(own, solved, strict=True))
+            left = [index for index in left if index not in found]
+            log.info("The shared search has settled %d of %d records", len(found), len(tasks))
+            if len(left) < FEW or len(found) < before + FEW:
+                return found
+            pilots = pilots.redrawn([tasks[index] for index in left[: 4 * PILOTS]])
 
 
 def _is_exact(solution: Solution) -> bool:

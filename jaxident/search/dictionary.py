@@ -67,24 +67,26 @@ class Dictionary(NamedTuple):
         values: Float[Any, "*batch rows outputs"],
         weights: Float[Any, "*batch rows outputs"],
         count: int = STARTS,
-    ) -> Float[Any, "*batch count records unknowns"]:
-        """The starts for records on the dictionary's rows, with squared `weights`, best first."""
+    ) -> tuple[Float[Any, "*batch count records unknowns"], Float[Any, "*batch"]]:
+        """The starts for records on the dictionary's rows, with squared `weights`, best first, and
+        the distance to the best."""
         xp, curves = namespace(self, values), self.curves.reshape(len(self.curves), -1).T
-        options = {} if xp is np else {"precision": "highest"}
+        options, centred = {} if xp is np else {"precision": "highest"}, values - self.level
 
         def times(rows: Any, matrix: Any) -> Any:
             return xp.matmul(rows.reshape(*rows.shape[:-2], -1), matrix, **options)
 
-        distances = times(weights, curves**2) - 2 * times(weights * (values - self.level), curves)
+        distances = times(weights, curves**2) - 2 * times(weights * centred, curves)
         grouped = distances[..., self.strata]
         chosen = _smallest(grouped.min(axis=-1), count)
         members = xp.take_along_axis(grouped, chosen[..., None], axis=-2).argmin(axis=-1)
-        return self.values[self.strata[chosen, members]]
+        least = distances.min(axis=-1) + (weights * centred**2).sum(axis=(-2, -1))
+        return self.values[self.strata[chosen, members]], least
 
     def nearest_to(self, problem: Problem, count: int = STARTS) -> Any:
         """For a `problem` on the dictionary's own rows."""
         rows = problem.rows
-        return self.nearest(rows.values, rows.weights**2 / problem.spreads[..., None, :], count)
+        return self.nearest(rows.values, rows.weights**2 / problem.spreads[..., None, :], count)[0]
 
 
 def timing_parameters(model: Model) -> list[int]:

@@ -39,6 +39,11 @@ def looks_like_noise(rows: Rows, rate: float = 0.005) -> Bool[Any, "*batch"]:
     scores = xp.take_along_axis(scores, xp.argsort(~seen, axis=-2, stable=True), axis=-2)
     total = (scores**2).sum(axis=-2)
     neighbours = (scores[..., 1:, :] * scores[..., :-1, :]).sum(axis=-2) / total + 1 / counts
-    peak = (xp.abs(xp.fft.rfft(scores, 2 * scores.shape[-2], axis=-2)) ** 2).max(axis=-2)
+    power = xp.abs(xp.fft.rfft(scores, 2 * scores.shape[-2], axis=-2))[..., 1:, :] ** 2
+    # Near the highest frequency a sine and a cosine are one shape, which would count twice.
+    below = np.linspace(1, 0, scores.shape[-2] + 1, dtype=scores.dtype)[1:, None]
+    below = below.reshape(*[1] * (counts.ndim - 1), -1, 1)
+    overlap = xp.abs(xp.sinc(below * counts[..., None, :]))
+    peak = (power / (1 + overlap)).max(axis=-2)
     rhythm = counts * xp.maximum(1 - 2 * peak / (counts * total), 0) ** (counts / 2 - 1) < rate
     return ~((neighbours * xp.sqrt(counts) > -NormalDist().inv_cdf(rate)) | rhythm).any(axis=-1)

@@ -30,7 +30,7 @@ _STALLED = 5  # standard errors still to go, at which damping has stopped the it
 
 # A window is divided if it:
 _HARMLESS = 0.2  # leaves more noise variances than this unresolved, or
-_BIAS = 0.5  # adds to a bias of this many standard errors, or
+_BIAS = 0.05  # adds to a bias of this many standard errors, or
 _CORNER_BIAS = 2  # of this many from jumps and kinks, whose estimate is a loose bound, or
 _CUT_OFF = 0.1  # has this much untested beside its tested residual, where the model seems wrong.
 _SPILL = 10  # times a window's tested residual, which a wrong model spills into the untested modes
