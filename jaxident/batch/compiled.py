@@ -23,9 +23,9 @@ from jaxident.shooting.refit import Runner
 _CPU_GROUP = 32
 
 
-def compiled_runner(device: Any, lanes: int, pieces: int) -> Runner:
-    """Each call takes up to so many `lanes`, a power of two, and input tables of so many `pieces`."""
-    own = _Compiled(device, lanes, pieces)
+def compiled_runner(device: Any, lanes: int, samples: int) -> Runner:
+    """For up to so many `lanes`, a power of two, of records with so many `samples`."""
+    own = _Compiled(device, lanes, pieces=lanes * (samples + 1))
     return Runner(own.minimise, own.shoot)
 
 

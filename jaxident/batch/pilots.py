@@ -18,6 +18,7 @@ from jaxident.shooting.refit import is_white
 from jaxident.shooting.solve import Optimum
 from jaxident.shooting.task import Task
 
+_FEW = 6  # records, whose own searches cost about as much as another round of the shared one
 _GRID = 256  # times at which records are compared with the dictionary, at most
 
 
@@ -25,6 +26,9 @@ class Pilots(NamedTuple):
     """`solver` was enough for the first pilot, whose outputs had these `peaks`, and which `fits`
     if it left white residuals. The `dictionary` holds curves at a `grid` of times since the start,
     under that pilot's inputs. `near` are its optimum and some values around that.
+
+    A further round is run only for at least a `few` records. With 1, what happens to a record does
+    not depend on the others, as a study needs.
     """
 
     solver: Solver
@@ -35,6 +39,7 @@ class Pilots(NamedTuple):
     near: Values
     grid: Float[np.ndarray, " times"]
     dictionary: Dictionary
+    few: int = _FEW
 
     @staticmethod
     @np.errstate(all="ignore")

@@ -35,7 +35,6 @@ from jaxident.shooting.task import weighing_gaps
 
 Lanes = Int[np.ndarray, " some"]
 
-FEW = 6  # records, whose own searches cost about as much as another round of the shared one
 _ITERATIONS = 40  # from one start: a record that needs more is better served by the next
 
 
@@ -63,14 +62,18 @@ def settle_records(
     # A segment could not begin between the two samples that `change` compares.
     cuts = np.full(count, not problem.model.changes)
     oscillates = cuts & (periods > 2) & (unexplained > 0.5) & ~looks_like_noise(problem.rows)
-    oscillates &= oscillates.sum() >= FEW
-    for chained, suited in ((False, ~oscillates), (True, cuts), (False, oscillates)):
-        if len(lanes := np.flatnonzero(left & suited)) >= (FEW if chained else 1):
+    oscillates &= oscillates.sum() >= pilots.few
+    # Segments of about a quarter of a period. Powers of four keep the compilations few.
+    counts = 4 ** np.ceil(np.log2(np.maximum(4 * periods, 16)) / 2).astype(int)
+    rounds = [(each, cuts & (counts == each)) for each in np.unique(counts)]
+    for segments, suited in [(1, ~oscillates), *rounds, (1, oscillates)]:
+        lanes = np.flatnonzero(left & suited)
+        if len(lanes) >= (1 if segments == 1 or oscillates[lanes].any() else pilots.few):
             own, starts, nodes = problem.take(lanes), values[lanes], None
-            if chained or problem.model.inputs:  # the dictionary knows one pilot's inputs only
+            if segments > 1 or problem.model.inputs:  # the dictionary knows one pilot's inputs only
                 starts[:, 1::2], starts[:, ::2] = values[lanes, : len(pilots.near)], pilots.near
-            if chained:
-                own, starts, nodes = _in_segments(own, starts, pilots, periods[lanes].max())
+            if segments > 1:
+                own, starts, nodes = _in_segments(own, starts, pilots, segments)
             found = _settle(own, starts, nodes, pilots, settings, runner)
             if found is not None:
                 left[lanes[found.lanes]] = False
@@ -87,13 +90,12 @@ def _periods(problem: Problem) -> Float[np.ndarray, " lanes"]:
 
 @np.errstate(all="ignore")
 def _in_segments(
-    problem: Problem, values: np.ndarray, pilots: Pilots, periods: float
+    problem: Problem, values: np.ndarray, pilots: Pilots, count: int
 ) -> tuple[Problem, np.ndarray, np.ndarray]:
-    """Segments of about a quarter of a period. Their nodes may be as rough as the samples and their
-    differences, since within a segment the outputs are nearly linear in the node."""
+    """About `count` of them, with the starts to match. The nodes may be as rough as the samples
+    and their differences, since within a segment the outputs are nearly linear in the node."""
     model, rows, table = problem.model, problem.rows, problem.table
     length, states = rows.times.shape[1], len(model.states)
-    count = 2 ** int(np.ceil(np.log2(max(4 * periods, 16))))  # few counts, so few compilations
     segments = cut(rows.starts, max(-(-length // count), 2 * max(model.orders) + 1))
     shown = np.full((len(rows.times), length, states), np.nan)
     for name, first, order in zip(model.variables, model.output_indices, model.orders, strict=True):

@@ -22,6 +22,7 @@ from jaxident.errors import InputError
 from jaxident.filters.checks import whole_number
 from jaxident.fitting.bootstrap import FEWEST_TRIALS
 from jaxident.fitting.derived import parse_derived
+from jaxident.fitting.many import fit_many
 from jaxident.fitting.options import parameters_named_as_columns, parse_with_fixed
 
 
@@ -49,6 +50,9 @@ def fit(
     each: Annotated[
         Texts, option("--each", "k", "Give each record its own value of a parameter.")
     ] = None,
+    separately: Annotated[
+        bool, Option("--separately", help="Fit each record on its own, as for a plate's wells.")
+    ] = False,
     sigma: Annotated[
         Texts, option("--sigma", "y=COL", "Known standard deviations: a column or a number.")
     ] = None,
@@ -81,8 +85,8 @@ def fit(
 ) -> None:
     """Fit an equation to measurements in text, workbooks, or NumPy, MATLAB and other files.
 
-    Several files are several records of one system. The form of each is detected; the options
-    from --separator to --table settle what is ambiguous.
+    Several files are several records of one system, or with --separately of one each. The form of
+    each is detected; the options from --separator to --table settle what is ambiguous.
 
     \b
     jaxident fit swing.csv "x'' = -k*x - c*x' + b" --column x=CH1 --out swing
@@ -92,6 +96,9 @@ def fit(
     fixed, derived = parse.named_values("--fix", fix), parse.pairs("--derive", derive, "M=1/b")
     model = parse_with_fixed(equation, fixed)[0]
     parse_derived(derived, model)
+    for flag, given in (("--each", each), ("--profile", profile), ("--bootstrap", bootstrap)):
+        if separately and given:
+            raise InputError(f"{flag} belongs to one fit, and --separately makes many. Keep one.")
     if bootstrap is not None:
         whole_number("--bootstrap", bootstrap, FEWEST_TRIALS)
     given = parse.pairs("--column", column, "x=CH1")
@@ -110,7 +117,9 @@ def fit(
         "interpolation": interpolation,
         "outliers": outliers,
     }
-    tables, read_warnings = shared.read(files, columns | sigma_columns, optional)
+    tables, read_warnings = shared.read(
+        files, columns | sigma_columns, optional, separately=separately
+    )
     unused = [name for name in tables[0].unused if name not in fixed]
     read_warnings += parameters_named_as_columns(model, dict.fromkeys(["t", *unused]))
     if not any(name in table for table in tables for name in model.observables):
@@ -122,6 +131,12 @@ def fit(
     for text in read_warnings:
         print_message("Warning", text)
 
+    if separately:
+        del choices["each"]
+        shared.report_many(
+            fit_many(equation, tables, fixed=fixed, derived=derived, **choices), tables
+        )
+        return
     found = fitting.fit(equation, tables, fixed=fixed, derived=derived, **choices)
     if profile and found.starts:
         found = dataclasses.replace(found, by=shared.by).profile(tables)

@@ -15,10 +15,11 @@ from jaxident.cli.fit_arguments import number, pairs
 from jaxident.cli.output import print_json, print_message, print_text
 from jaxident.errors import FitError, InputError
 from jaxident.fitting import Fit
+from jaxident.fitting.fits import Fits
 from jaxident.fitting.summary import summarise
 from jaxident.model.columns import reading_warnings
 from jaxident.readers import Table, read_records
-from jaxident.reports import fit_report
+from jaxident.reports import fit_report, fits_report
 
 Text = str | None
 Texts = list[str] | None
@@ -69,7 +70,7 @@ class Shared:
     sheet: Annotated[Text, option("--sheet", "NAME", "A worksheet's name or number.")] = None
     table: Annotated[int | None, option("--table", "N", "Which of a file's tables.")] = None
     out: Annotated[
-        Path | None, option("--out", "DIR", "Write fit.json, report.txt and fit.png here.")
+        Path | None, option("--out", "DIR", "Write the result, a report and figures here.")
     ] = None
     overwrite: Annotated[bool, Option("--overwrite", help="Replace those files.")] = False
     as_json: Annotated[bool, Option("--json", help="Print the fit as JSON.")] = False
@@ -81,7 +82,12 @@ class Shared:
         return dataclasses.replace(self, time=column or self.time)
 
     def read(
-        self, files: list[str], columns: Mapping[str, Text], optional: Sequence[str] = ()
+        self,
+        files: list[str],
+        columns: Mapping[str, Text],
+        optional: Sequence[str] = (),
+        *,
+        separately: bool = False,
     ) -> tuple[list[Table], list[str]]:
         """The records and the warnings about them. Prints what was read."""
         options = dataclasses.asdict(self)
@@ -90,9 +96,14 @@ class Shared:
             options[name] = number(flag, options[name])
         options["where"] = pairs("--where", self.where, "DVID=1")
         if self.out is not None:
-            fit_report.check_folder(self.out, files, self.overwrite)
+            names = (fits_report if separately else fit_report).FILES
+            fit_report.check_folder(self.out, files, self.overwrite, names)
         tables = read_records(files, columns, optional=optional, **options)
-        reading = fit_report.describe_reading(tables)
+        reading = (
+            fit_report.describe_reading(tables, 1)
+            if separately
+            else fit_report.describe_reading(tables)
+        )
         print(reading, end="\n\n", file=sys.stderr if self.as_json else sys.stdout, flush=True)
         return tables, reading_warnings(tables)
 
@@ -121,6 +132,17 @@ class Shared:
         if self.as_json:
             print_json(fit_report.fit_document(result, tables, bootstrap))
         if not result.ok or (trials and not bootstrap):
+            raise typer.Exit(1)
+
+    def report_many(self, found: Fits, tables: list[Table]) -> None:
+        if not self.as_json:
+            print_text(str(found))
+        if self.out is not None:
+            fits_report.write_folder(self.out, found, tables)
+            print_message("Written to", self.out)
+        if self.as_json:
+            print_json(fits_report.fits_document(found))
+        if not found.ok.any():
             raise typer.Exit(1)
 
 

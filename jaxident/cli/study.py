@@ -11,7 +11,6 @@ from jaxident.cli.caches import cache_folder
 from jaxident.cli.output import print_json, print_message
 from jaxident.progress import progress
 from jaxident.studies import run_study
-from jaxident.studies.execution.memory import DEFAULT
 from jaxident.studies.execution.plan import runs_once
 from jaxident.studies.execution.precision import precision_warnings
 from jaxident.studies.specification.toml_file import study_names
@@ -42,8 +41,8 @@ def study(
         _option("--out", "DIR", "Store trials and figures here. The same command resumes."),
     ] = None,
     memory: Annotated[
-        str, _option("--memory", "SIZE", f"Working memory of each process; {DEFAULT} by default.")
-    ] = DEFAULT,
+        str | None, _option("--memory", "SIZE", "Working memory; 1GB, or half of an accelerator's.")
+    ] = None,
     threads: Annotated[
         int | None, _option("--threads", "N", "Cores to use; all by default.")
     ] = None,

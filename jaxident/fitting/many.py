@@ -1,26 +1,25 @@
 """`fit_many`: an independent fit of each of many records, in chunks over the cores and devices."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxident.batch.compiled import compiled_runner
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator
-from jaxident.fitting import pipeline
-from jaxident.fitting.case import Case
+from jaxident.fitting.attempts import is_default
+from jaxident.fitting.batch import Batch
 from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.fits import Fits
 from jaxident.fitting.options import Outliers, Request, check_request
 from jaxident.fitting.result import Fit
-from jaxident.fitting.together import PILOTS, Together, can_share, choose_pilots, joins
+from jaxident.fitting.together import PILOTS, Together, can_share, choose_pilots
 from jaxident.model import Model
-from jaxident.model.columns import Checked, Part, Sigma, check_varies, each_record, split_records
+from jaxident.model.columns import Checked, Part, Sigma, split_records
 from jaxident.model.interpolation import Interpolation
-from jaxident.model.parameters import ParameterTable
 from jaxident.model.tables import as_records
 from jaxident.numerics import machine
 from jaxident.numerics.compilation import float64_on_cpu
@@ -28,6 +27,8 @@ from jaxident.progress import progress
 from jaxident.shooting.refit import DIRECTLY
 from jaxident.shooting.settings import Bounds, Refinement
 from jaxident.text import counted
+
+Chunk = tuple[list[int], Together | None]
 
 # On a CPU, fewer records are done on NumPy before the compiler would be.
 _WORTH_COMPILING = 4096
@@ -81,117 +82,71 @@ def fit_many(
         )
         parse_derived(derived, request.model)
         parts = split_records(data, by)
-        fits = fit_parts(request, parts, devices)
+        fits = _fit_all(request, parts, devices)
         fits = [fit.derive(derived) for fit in fits] if derived else fits
         return Fits([part.label for part in parts], fits)
 
 
-class _Batch(NamedTuple):
-    request: Request
-    table: ParameterTable
-    records: list[Checked | InputError]
-    labels: list[str]
-
-    def case(self, index: int) -> Case | InputError:
-        if isinstance(record := self.records[index], InputError):
-            return record
-        try:
-            check_varies(self.request.free, record.samples.outputs)
-            table = self.table if len(record.labels) == 1 else self._table(record)
-            return pipeline.prepare(self.request, record, table)
-        except InputError as error:
-            return error
-
-    def fit(self, chunk: Sequence[int], together: Together | None) -> Iterator[tuple[int, Fit]]:
-        cases = {index: self.case(index) for index in chunk}
-        lanes = [case for case in cases.values() if isinstance(case, Case) and joins(case)]
-        solved = set(map(id, together.solve(lanes))) if together and lanes else set()
-        for index, case in cases.items():
-            if isinstance(case, InputError):
-                yield index, _unfitted(self.request, self.labels[index], case)
-            else:
-                yield index, pipeline.report(case) if id(case) in solved else self._alone(index)
-
-    def _alone(self, index: int) -> Fit:
-        record = self.records[index]
-        assert isinstance(record, Checked)
-        try:
-            with progress(f"record {self.labels[index]}", enabled=False):
-                return pipeline.fit_alone(self.request, record)
-        except InputError as error:
-            return _unfitted(self.request, self.labels[index], error)
-
-    def _table(self, record: Checked) -> ParameterTable:
-        return self.request.refinement.table(self.request.free, record.labels)
-
-
-def fit_parts(request: Request, parts: Sequence[Part], devices: Sequence[Any]) -> list[Fit]:
+def _fit_all(request: Request, parts: Sequence[Part], devices: Sequence[Any]) -> list[Fit]:
     with progress(f"Fitting {counted(len(parts), 'record')}", logged=True) as stage:
-        records = list(each_record(request.free, parts, request.sigma))
-        if all(isinstance(record, InputError) for record in records):
-            raise InputError(f"Record {parts[0].label}: {records[0]}")
-        table = request.refinement.table(request.free, ["1"])
-        batch = _Batch(request, table, records, [part.label for part in parts])
-        fits: dict[int, Fit] = {}
-        for done in _in_threads(list(_jobs(batch, devices)), devices):
-            fits |= done
-            stage.text = f"Fitted {len(fits):,} of {counted(len(parts), 'record')}"
+        batch, fits = Batch.of(request, parts), {}
+        _check_some_can_be_fitted(batch)
+
+        def run(chunk: Chunk) -> dict[int, Fit]:
+            with float64_on_cpu(), progress("", enabled=False):
+                return batch.fit(*chunk)
+
+        pool = ThreadPoolExecutor(_threads(devices), "jaxident")
+        try:
+            for done in pool.map(run, _chunks(batch, devices)):
+                fits |= done
+                stage.text = f"Fitted {len(fits):,} of {counted(len(parts), 'record')}"
+        finally:
+            pool.shutdown(cancel_futures=True)
     return [fits[index] for index in range(len(parts))]
 
 
-def _jobs(batch: _Batch, devices: Sequence[Any]) -> Iterator[Callable[[], dict[int, Fit]]]:
-    """A job for each chunk. Records within a factor of two in length share a compilation."""
-    model, count = batch.request.free, len(batch.records)
-    some = map(batch.case, np.unique(np.linspace(0, count - 1, 8 * PILOTS).astype(int)))
-    some = [case for case in some if isinstance(case, Case) and joins(case)]
+def _check_some_can_be_fitted(batch: Batch) -> None:
+    """What stops every record is a fault in the call."""
+    request = batch.request
+    if not is_default(request.method) and not request.refines:
+        request.free.require_linear(f"The method {request.method.name}")
+    if all(isinstance(batch.case(index), InputError) for index in range(len(batch.records))):
+        raise InputError(f"No record can be fitted. Record {batch.labels[0]}: {batch.case(0)}")
+
+
+def _chunks(batch: Batch, devices: Sequence[Any]) -> Iterator[Chunk]:
+    """Records within a factor of two in length are padded alike, and share a compilation."""
+    lengths = [len(r.samples.times) if isinstance(r, Checked) else 0 for r in batch.records]
+    lengths = np.array(lengths)
+    usable = np.flatnonzero(lengths)
+    some = batch.lanes(usable[:: -(-len(usable) // (8 * PILOTS))].tolist())
     if len(some) < PILOTS or not can_share(batch.request):
-        yield from (lambda index=index: dict(batch.fit([index], None)) for index in range(count))
+        yield from (([index], None) for index in range(len(lengths)))
         return
+    yield np.flatnonzero(lengths == 0).tolist(), None
     pilots, turns = choose_pilots(some), itertools.cycle(devices)
-    lengths = np.array(
-        [len(r.samples.times) if isinstance(r, Checked) else 0 for r in batch.records]
-    )
-    lengths[lengths == 0] = lengths.max()
-    classes, on_cpu = np.floor(np.log2(lengths.max() / lengths)), devices[0].platform == "cpu"
-    memory = machine.memory_budget(devices[0]) * len(devices) // _threads(devices)
-    numbers = (1 + len(model.states) + len(model.parameters)) * len(model.outputs) + len(
-        model.states
-    )
-    for members in (np.flatnonzero(classes == each) for each in np.unique(classes)):
+    classes = np.floor(np.log2(lengths.max() / lengths[usable]))
+    for members in (usable[classes == each] for each in np.unique(classes)):
         length = int(lengths[members].max())
-        room = max(memory // (8 * _COPIES * numbers * length), 1)
-        share = 2 * -(-len(members) // _threads(devices)) - 1
-        size = 2 ** int(np.log2(min(room, share, _CPU_CHUNK if on_cpu else _DEVICE_CHUNK)))
-        for chunk in np.array_split(members, -(-len(members) // size)):
-            runner = compiled_runner(next(turns), size, size * (length + 1))
-            runner = DIRECTLY if on_cpu and len(members) < _WORTH_COMPILING else runner
-            together = Together(pilots, runner, length, some[0].names)
-            yield lambda chunk=chunk.tolist(), own=together: dict(batch.fit(chunk, own))
+        size = _chunk_size(batch.request.free, len(members), length, devices)
+        compiles = devices[0].platform != "cpu" or len(members) >= _WORTH_COMPILING
+        for indices in np.array_split(members, -(-len(members) // size)):
+            runner = compiled_runner(next(turns), size, length) if compiles else DIRECTLY
+            yield indices.tolist(), Together(pilots, runner, length, some[0].names)
+
+
+def _chunk_size(model: Model, records: int, length: int, devices: Sequence[Any]) -> int:
+    """A power of two that fits a thread's share of the memory, and leaves no thread idle."""
+    threads, states = _threads(devices), len(model.states)
+    memory = machine.memory_budget(devices[0]) * len(devices) // threads
+    numbers = length * ((1 + states + len(model.parameters)) * len(model.outputs) + states)
+    most = _CPU_CHUNK if devices[0].platform == "cpu" else _DEVICE_CHUNK
+    size = min(memory / (8 * _COPIES * numbers), 2 * -(-records // threads) - 1, most)
+    return 2 ** int(np.log2(max(size, 1)))
 
 
 def _threads(devices: Sequence[Any]) -> int:
     """While one thread waits for a device, another does the host's share. Beyond a few for each
     device, they only wait for Python's lock."""
     return max(len(devices), min(machine.cores(), 2 * len(devices) + 2))
-
-
-def _in_threads(
-    jobs: Sequence[Callable[[], dict[int, Fit]]], devices: Sequence[Any]
-) -> Iterator[dict[int, Fit]]:
-    def run(job: Callable[[], dict[int, Fit]]) -> dict[int, Fit]:
-        with float64_on_cpu(), progress("", enabled=False):
-            return job()
-
-    pool = ThreadPoolExecutor(_threads(devices), "jaxident")
-    try:
-        yield from pool.map(run, jobs)
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _unfitted(request: Request, label: str, cause: InputError) -> Fit:
-    names = request.model.parameters
-    params, covariance = dict.fromkeys(names, np.nan), np.full((len(names),) * 2, np.nan)
-    return Fit(
-        request.model, params, covariance, False, [str(cause)], "none", {}, 0, 1, labels=(label,)
-    )

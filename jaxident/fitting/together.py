@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxident.batch.pilots import Pilots
-from jaxident.batch.records import FEW, settle_records
+from jaxident.batch.records import settle_records
 from jaxident.diagnostics.outliers import suspects_in_data
 from jaxident.fitting import pipeline
 from jaxident.fitting.attempts import Attempt, Route, as_start, first_estimate, is_default, maximise
@@ -115,7 +115,7 @@ class Together(NamedTuple):
                 found |= dict(zip(own, solved, strict=True))
             left = [index for index in left if index not in found]
             log.info("The shared search has settled %d of %d records", len(found), len(tasks))
-            if len(left) < FEW or len(found) < before + FEW:
+            if pilots.few == 1 or min(len(left), len(found) - before) < pilots.few:
                 return found
             pilots = pilots.redrawn([tasks[index] for index in left[: 4 * PILOTS]])
 

@@ -17,13 +17,12 @@ from jaxident.reports.fit_figure import plot_fit
 from jaxident.text import counted
 
 FIT, REPORT, FIGURE, BOOTSTRAP = "fit.json", "report.txt", "fit.png", "bootstrap.png"
+FILES = (FIT, REPORT, FIGURE, BOOTSTRAP)
 
-_DESCRIBED = 12
 
-
-def describe_reading(tables: Sequence[Table]) -> str:
-    blocks = [table.describe() for table in tables[:_DESCRIBED]]
-    if rest := tables[_DESCRIBED:]:
+def describe_reading(tables: Sequence[Table], most: int = 12) -> str:
+    blocks = [table.describe() for table in tables[:most]]
+    if rest := tables[most:]:
         rows = counted(sum(table.rows for table in rest), "row")
         blocks.append(f"... and {counted(len(rest), 'more record')}, with {rows}.")
     return "\n\n".join(blocks)
@@ -54,12 +53,14 @@ def fit_document(
     )
 
 
-def check_folder(folder: Path, inputs: Sequence[str], overwrite: bool) -> None:
+def check_folder(
+    folder: Path, inputs: Sequence[str], overwrite: bool, names: Sequence[str]
+) -> None:
     """Refuse before the fit, so that no wait is wasted and no file is lost."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"{nearest} is not a folder that can be written to. Correct --out.")
-    for path in (folder / name for name in (FIT, REPORT, FIGURE, BOOTSTRAP)):
+    for path in (folder / name for name in names):
         if not os.path.lexists(path):
             continue
         if path.is_dir() or os.path.realpath(path) in map(os.path.realpath, inputs):
@@ -81,17 +82,17 @@ def write_folder(
         from jaxident.reports.study_figures import plot_bootstrap  # loads the studies
 
         text += f"\n{bootstrap}\n"
-        _write_figure(folder / BOOTSTRAP, plot_bootstrap(bootstrap))
+        write_figure(folder / BOOTSTRAP, plot_bootstrap(bootstrap))
     write_atomically(folder / REPORT, text.encode(errors="backslashreplace"))
     try:
         figure = plot_fit(fit, list(tables))
     except (FitError, InputError) as error:
         return [f"No figure was drawn. {error}"]
-    _write_figure(folder / FIGURE, figure)
+    write_figure(folder / FIGURE, figure)
     return []
 
 
-def _write_figure(path: Path, figure: Any) -> None:
+def write_figure(path: Path, figure: Any) -> None:
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks

@@ -12,7 +12,7 @@ from jaxident.filters.checks import whole_number
 from jaxident.progress import progress as shown
 from jaxident.studies.execution.job import Job, OpenPool
 from jaxident.studies.execution.local import early_compiler, local_pool
-from jaxident.studies.execution.memory import DEFAULT, check_room_for, parse_memory
+from jaxident.studies.execution.memory import check_room_for, parse_memory
 from jaxident.studies.execution.plan import make_plan
 from jaxident.studies.result import StudyResult
 from jaxident.studies.specification.description import specification
@@ -32,7 +32,7 @@ def run_study(
     precision: str | None = None,
     out: Location | None = None,
     keep_trials: bool = True,
-    memory: int | str = DEFAULT,
+    memory: int | str | None = None,
     threads: int | None = None,
     client: Any = None,
     cache: Location | None = None,
@@ -45,9 +45,10 @@ def run_study(
     they stay in memory, unless `keep_trials` is off.
 
     The work is spread over all local devices, or over `threads` cores (by default all), or over
-    the workers of a Dask `client` or scheduler address, in batches that fit `memory`. None of
-    these changes any trial. `cache` is a folder that keeps true trajectories between processes.
-    `progress` says on standard error what a long run is doing.
+    the workers of a Dask `client` or scheduler address, in batches that fit `memory`: by default
+    1 GB, or half of what an accelerator has free. None of these changes any trial. `cache` is a
+    folder that keeps true trajectories between processes. `progress` says on standard error what a
+    long run is doing.
     """
     study = study if isinstance(study, Study) else read_study(study)
     changes = {"trials": trials, "seed": seed, "sampling": sampling, "precision": precision}

@@ -1,6 +1,5 @@
 """Run chunks on this machine's cores and devices."""
 
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -8,6 +7,7 @@ from functools import partial
 
 import jax
 
+from jaxident.numerics.machine import cores
 from jaxident.studies.execution.devices import compile_kernel
 from jaxident.studies.execution.memory import for_batches, largest_chunk, warn_if_over
 from jaxident.studies.execution.plan import Plan
@@ -64,8 +64,7 @@ def _thread_count() -> int:
     devices = jax.local_devices()
     if len(devices) > 1 or devices[0].platform != "cpu":
         return 2  # one feeds the devices while the other sums up
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
+    return cores()
 
 
 @contextmanager

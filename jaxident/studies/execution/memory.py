@@ -6,17 +6,19 @@ import warnings
 from typing import Any
 
 from jaxident.errors import InputError
+from jaxident.numerics import machine
 from jaxident.numerics.checks import is_number
 from jaxident.studies.execution.plan import Plan
 from jaxident.studies.execution.worker import bytes_per_trial
 
-DEFAULT = "1GB"
 _LEAST = 100_000
 _CHUNK_BYTES = 8_000_000
 
 
 def parse_memory(memory: Any) -> int:
-    """Bytes, from a number or from text such as `"500MB"` or `"2 GiB"`."""
+    """Bytes, from a number or from text such as `"500MB"` or `"2 GiB"`. `None` follows the device."""
+    if memory is None:
+        return machine.memory_budget(machine.devices()[0])
     pattern = r"\s*(\d{1,15}(?:\.\d*)?)\s*(?:([kmgt])(i?))?b?\s*"
     if isinstance(memory, str) and (match := re.fullmatch(pattern, memory.lower())):
         power = " kmgt".index(match[2] or " ")
