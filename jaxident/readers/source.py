@@ -4,7 +4,7 @@ import re
 import threading
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -19,6 +19,9 @@ from jaxident.errors import InputError
 Bytes = bytes | mmap
 Values = NDArray[np.float64]
 Lines = NDArray[np.signedinteger]
+Sides = NDArray[
+    np.int8
+]  # -1 for a sample below its value, 1 for one above, 0 for one that is exact
 Content = Literal["numbers", "stamps", "text", "nothing"]
 
 _WARNING_FILTERS = threading.RLock()
@@ -30,7 +33,8 @@ class Column:
 
     Stamps load as seconds from the first. A column gathered from the cells of a MATLAB array
     has one of its `parts` for each record. A formula has the `number` 0, and the columns that it
-    is worked out from as `operands`. `length` is given where it is known without loading.
+    is worked out from as `operands`, whose values `formula` takes. `length` is given where it is
+    known without loading. `find_sides` tells which cells are limits, such as `<0.1`, if any is.
     `cells` gives the column as it is written, where that may be text, and `midnights` the rows
     at which a clock without a date was taken to start a new day.
     """
@@ -45,7 +49,9 @@ class Column:
     cells: Callable[[], NDArray[Any]] | None = None
     midnights: Callable[[], NDArray[np.intp]] = lambda: np.zeros(0, np.intp)
     operands: tuple["Column", ...] = ()
+    formula: Callable[[Sequence[Values]], Values] | None = None
     length: int | None = None
+    find_sides: Callable[[], Sides | None] = lambda: None
 
     def set_stamps(self, read: Callable[[], tuple[Values, NDArray[Any]]]) -> None:
         """`read` gives the seconds and the midnights."""
@@ -57,6 +63,10 @@ class Column:
     def shape(self) -> tuple[int, ...]:
         """The length of each of its records."""
         return tuple(part.length or len(part.values) for part in self.parts or (self,))
+
+    @cached_property
+    def sides(self) -> Sides | None:
+        return None if self.content == "stamps" else self.find_sides()
 
     @cached_property
     def fault(self) -> str:
@@ -158,13 +168,15 @@ class Run(NamedTuple):
     values: dict[str, Values]
     lines: Lines
     rows: slice | NDArray[np.intp]
+    sides: dict[str, Sides]
     label: str | None = None
 
     def take(self, which: NDArray[Any]) -> "Run":
         rows = self.rows
         rows = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
         values = {name: each[which] for name, each in self.values.items()}
-        return Run(values, self.lines[which], rows[which], self.label)
+        sides = {name: each[which] for name, each in self.sides.items()}
+        return Run(values, self.lines[which], rows[which], sides, self.label)
 
 
 def read_parts(names: Iterable[str], read: Callable[[str], list[Source]]) -> list[Source]:

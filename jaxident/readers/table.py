@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from jaxident.readers.source import Values
+from jaxident.readers.source import Sides, Values
 from jaxident.readers.units import fold, split_unit
 from jaxident.text import counted, paragraph
 
@@ -16,6 +16,9 @@ class Table(dict[str, Values]):
     file states. `skipped` counts the rows left out, by reason, and `unused` names such columns.
     `label` is the record's value in the column that `by` named. `order_checked` says that
     `warnings` already covers times that restart or were rounded.
+
+    `censored` has an entry for each signal of which some values are only limits, as in a cell
+    `<0.1`: for each row, -1 if the sample lies below the value, 1 if above, and 0 if it is exact.
     """
 
     file: str
@@ -30,6 +33,7 @@ class Table(dict[str, Values]):
     warnings: list[str] = field(default_factory=list)
     label: str | None = None
     order_checked: bool = False
+    censored: dict[str, Sides] = field(default_factory=dict)
 
     def __missing__(self, name: str) -> Values:
         if (key := self._key(name)) is None:

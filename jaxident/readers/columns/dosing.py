@@ -6,16 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxident.errors import InputError
+from jaxident.readers.columns.censoring import flagged_limits
 from jaxident.readers.columns.timing import Clock
 from jaxident.readers.options import MAX_DOSES, option
-from jaxident.readers.source import Column, Run, Source, Values
+from jaxident.readers.source import Column, Run, Sides, Source, Values
 from jaxident.readers.units import SECONDS, fold, split_unit, time_unit
 from jaxident.text import counted
 
-_TELLING = ("DV", "MDV", "EVID", "DVID", "YTYPE", "ADDL")
+_TELLING = ("DV", "MDV", "EVID", "DVID", "YTYPE", "ADDL", "CENS", "BLQ")
 _AMOUNTS = ("AMT", "AMOUNT", "DOSE")
 # These have other meanings, unless a table has a telling name or a column that looks like doses.
-_RESERVED = (*_TELLING, *_AMOUNTS, "II", "CMT", "RATE", "TINF", "DUR", "SS")
+_RESERVED = (*_TELLING, *_AMOUNTS, "II", "CMT", "RATE", "TINF", "DUR", "SS", "LLOQ", "LOQ")
 _SUBJECTS = ("ID", "SUBJECT", "SUBJ", "SUBJID", "USUBJID", "PATIENT")
 _SLACK = 1e-9  # of an interval, so that a dose at 3 * 0.1 meets a row at 0.3
 _INFUSION = "marks an infusion, which would be taken for a sudden dose"
@@ -73,6 +74,9 @@ class Dosing:
         subjects = self.subjects(run)
         return given & np.isin(subjects, subjects[~given])
 
+    def marked(self, run: Run) -> NDArray[np.bool_]:
+        return (self._flags("MDV", run) != 0) | (self._flags("EVID", run) != 0)
+
     def unmeasured(self, runs: Sequence[Run], extra: Sequence[NDArray[np.bool_]]) -> None:
         """Blank the samples on rows that MDV or EVID marks, and on each run's `extra` rows."""
         if not self._columns:
@@ -80,7 +84,7 @@ class Dosing:
         names = self._observed = self._find_observed(runs)
         count = zeros = 0
         for run, also in zip(runs, extra, strict=True):
-            marked = (self._flags("MDV", run) != 0) | (self._flags("EVID", run) != 0)
+            marked = self.marked(run)
             for name in names:
                 run.values[name] = np.where(marked | also, np.nan, run.values[name])
                 zeros += int(np.sum(run.values[name][self.gives_dose(run)] == 0))
@@ -96,6 +100,20 @@ class Dosing:
                 f"{counted(zeros, 'zero')} on the rows of doses count as samples. If they only "
                 "fill the cell, leave it empty, or mark those rows with 1 in a column MDV."
             )
+
+    def flagged(self, run: Run) -> dict[Column, tuple[Values, Sides]]:
+        """The values and sides of the one column that CENS or BLQ speaks of."""
+        if not (flags := [name for name in ("CENS", "BLQ") if name in self._columns]):
+            return {}
+        observed = (self._signals[name] for name in self._observed)
+        columns = {each for c in observed for each in c.operands or (c,)}
+        columns = columns & {self._columns.get("DV")} or columns
+        found = {column: flagged_limits(column, self._columns, run) for column in columns}
+        if len(found) < 2:
+            return found
+        if all(sides.any() for _, sides in found.values()) and not self._is_used(flags[0]):
+            self._report(f"{flags[0]} does not say which column it marks. Name that one DV.", True)
+        return {}
 
     def repeat_doses(self, run: Run, clock: Clock) -> Run:
         """ADDL further doses, II apart, each after any sample at its time and none past the end."""

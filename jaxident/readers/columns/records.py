@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxident.errors import InputError
 from jaxident.model.replicates import restart_warning, rounding_warning
+from jaxident.readers.columns.censoring import censored
 from jaxident.readers.columns.dosing import Dosing
 from jaxident.readers.columns.missing import mark_missing
 from jaxident.readers.columns.runs import has_samples, other_columns, restart_clocks, split_runs
@@ -57,6 +58,8 @@ def to_tables(source: Source, request: ColumnRequest) -> list[Table]:
     if clock.column:
         restart_clocks(source, runs, clock.column)
     dosing.unmeasured(runs, only_doses)
+    for run, unmeasured in zip(runs, only_doses, strict=True):
+        _add_limits(source, run, columns, dosing, unmeasured)
     tables, final = [], []
     for number, run in enumerate(runs, 1):
         which = f", record {number} of {len(runs)}" if len(runs) > 1 else ""
@@ -117,6 +120,32 @@ def _keep_where(
     return kept, only_doses
 
 
+def _add_limits(
+    source: Source,
+    run: Run,
+    columns: Mapping[str, Column],
+    dosing: Dosing,
+    only_doses: NDArray[np.bool_],
+) -> None:
+    """Put each limit in its sample's place, and its side among the run's `sides`."""
+    flagged = dosing.flagged(run)
+    for name, column in columns.items():
+        if name == "t" or column.parts:
+            if any(each.sides is not None for each in (column, *column.operands, *column.parts)):
+                raise InputError(f"There is a limit, such as <1, in {column}. Give exact values.")
+        elif found := censored(column, run, flagged):
+            values, sides = found
+            sides = np.where(dosing.marked(run) | only_doses, 0, sides).astype(np.int8)
+            run.values[name] = np.where(sides != 0, values, run.values[name])
+            run.sides[name] = sides
+            if np.isnan(values[sides != 0]).any():
+                text = (
+                    f"Censored samples of {name} with no limit were left out, which biases a fit. "
+                    "Write the limit in their cells, or in a column LLOQ."
+                )
+                source.warnings += [text] * (text not in source.warnings)
+
+
 def _in_unit(request: ColumnRequest, run: Run) -> Run:
     own = request.clock.unit if request.clock else ""
     if not request.unit or request.unit == own:
@@ -151,6 +180,10 @@ def _table(source: Source, request: ColumnRequest, run: Run, dosing: Dosing) -> 
     table.units = {name: unit for name, unit in table.units.items() if unit}
     for name in (name for name in run.values if name != "t"):
         mark_missing(table, name, request.missing, noun, run.lines, name in dosing.amounts)
+    for name, sides in run.sides.items():
+        if (sides := np.where(np.isnan(table[name]), 0, sides).astype(np.int8)).any():
+            table.censored[name] = sides
+            table.notes.append(f"{counted(int(np.abs(sides).sum()), 'value')} of {name} censored")
     if not rising and clock and clock.column:
         signals = {name: table[name] for name in origins if name not in dosing.amounts}
         others = other_columns(source, run, clock.column)
@@ -166,10 +199,13 @@ def _stack_replicates(table: Table, replicates: Mapping[str, Sequence[Column]]) 
     """Each row of the file gives a row for each replicate."""
     count, rows = 1 + max(map(len, replicates.values())), table.rows
     for name, columns in replicates.items():
-        stack = [table[name], *(table.pop(f"{name} in {column}") for column in columns)]
-        table[name] = np.column_stack(
-            stack + [np.full(rows, np.nan)] * (count - len(stack))
-        ).ravel()
+        keys = [name, *(f"{name} in {column}" for column in columns)]
+        values, sides = np.full((rows, count), np.nan), np.zeros((rows, count), np.int8)
+        for at, key in enumerate(keys):
+            values[:, at] = table.pop(key) if at else table[key]
+            sides[:, at] = table.censored.pop(key, 0)
+        table[name] = values.ravel()
+        table.censored |= {name: sides.ravel()} if sides.any() else {}
         table.origins[name] += f" and its replicates in {', '.join(str(c.number) for c in columns)}"
     table["t"] = np.repeat(table["t"], count)
 

@@ -117,7 +117,7 @@ def _cells(columns: Mapping[str, Column]) -> Iterator[Run]:
     for index, length in enumerate(lengths):
         parts = {name: c.parts[index] if c.parts else c for name, c in columns.items()}
         values = {name: part.values for name, part in parts.items()}
-        yield Run(values, np.arange(1, length + 1), slice(0, length))
+        yield Run(values, np.arange(1, length + 1), slice(0, length), {})
 
 
 def _blocks(source: Source, columns: Mapping[str, Column], lines: Lines) -> Iterator[Run]:
@@ -151,7 +151,7 @@ def _totals(times: Values | None, lines: Lines) -> int:
 
 
 def _rows(values: Mapping[str, Values], lines: Lines, rows: slice | NDArray[np.intp]) -> Run:
-    return Run({name: each[rows] for name, each in values.items()}, lines[rows], rows)
+    return Run({name: each[rows] for name, each in values.items()}, lines[rows], rows, {})
 
 
 def _groups(

@@ -242,14 +242,16 @@ def _formula(source: Source, text: str) -> Column | None:
     if not columns or len(columns) < len(found) or len({c.shape for c in columns.values()}) > 1:
         return None
     operands = tuple(columns.values())
-    column = Column(text, 0, partial(_evaluate, formula, columns, constants), operands=operands)
+    evaluate = partial(_evaluate, formula, list(columns), constants)
+    column = Column(text, 0, lambda: evaluate([c.values for c in operands]), operands=operands)
+    column.formula = evaluate
     column.length = operands[0].length
     column.midnights = next((c for c in operands if c.content == "stamps"), column).midnights
     return column
 
 
 def _evaluate(
-    formula: Formula, columns: Mapping[str, Column], constants: Mapping[str, float]
+    formula: Formula, symbols: list[str], constants: Mapping[str, float], values: Sequence[Values]
 ) -> Values:
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        return np.array(formula({name: c.values for name, c in columns.items()} | dict(constants)))
+        return np.array(formula(dict(zip(symbols, values, strict=True)) | dict(constants)))

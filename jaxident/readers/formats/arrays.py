@@ -178,6 +178,7 @@ class _Walk:
 
         column = Column(name, 0, lambda: converter().numbers(0), "text", length=length)
         column.cells = lambda: converter().cells(0)
+        column.find_sides = lambda: converter().sides(0)
         with contextlib.suppress(InputError), decoding("text"):
             if match_stamp(next(filter(None, _strings(head().ravel()[:HEAD])), "")):
                 column.set_stamps(lambda: converter().stamps([0]))

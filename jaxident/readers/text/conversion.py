@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from jaxident.errors import InputError
 from jaxident.readers.options import Form, option
-from jaxident.readers.source import Lines, Values
+from jaxident.readers.source import Lines, Sides, Values
 from jaxident.readers.text.bulk import join
 from jaxident.readers.text.numbers import (
+    LIMIT,
     MARKS,
     ambiguous_mark,
     proven_marks,
@@ -63,6 +64,25 @@ class Converter:
         columns = [piece.columns[index] for piece in self.pieces]
         parts = [[value_of[cell] for cell in c] if isinstance(c, list) else c for c in columns]
         return join(parts, np.float64)
+
+    def sides(self, index: int) -> Sides | None:
+        """Which cells are limits. Only a piece that was read row by row can hold one."""
+        columns = [piece.columns[index] for piece in self.pieces]
+        cells = {cell for column in columns if isinstance(column, list) for cell in column}
+        side_of = {
+            cell: -1 if limit[1] else 1
+            for cell in cells.difference(self.form.missing)
+            if isinstance(cell, str) and (limit := LIMIT.match(cell))
+        }
+        if not side_of:
+            return None
+        parts = [
+            [side_of.get(cell, 0) for cell in c]
+            if isinstance(c, list)
+            else np.zeros(len(c), np.int8)
+            for c in columns
+        ]
+        return join(parts, np.int8)
 
     def _convert(self, cells: Iterable[Cell]) -> dict[Cell, float]:
         values: dict[Cell, float] = {}

@@ -8,6 +8,8 @@ from jaxident.readers.units import is_unit
 MARKS = {".": "point", ",": "comma"}
 PLAIN = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]+|\.)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 
+LIMIT = re.compile(r"(?:([<≤])|[>≥])=? ?")
+
 _TYPOGRAPHY = str.maketrans("−–\u00a0\u202f\u2009’０１２３４５６７８９．", "--   '0123456789.")
 _WRAPPED = re.compile(r"""'(.+)|="(.+)"|\(([0-9., ]+)\)|([0-9.,]+)-""")
 _SUFFIXED = re.compile(r"(.*?[0-9]) ?([^0-9 .,+-].*)")
@@ -30,12 +32,16 @@ _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 
 
 def split_number(text: str) -> tuple[str, str] | None:
-    """The digits of a number in either notation and the unit behind them, if it is one."""
+    """The digits of a number in either notation and the unit behind them, if it is one.
+
+    A limit, such as `<0.1`, gives its number.
+    """
     if PLAIN.fullmatch(text):
         return text, ""
     if len(text) > 400:
         return None
     text = text.translate(_TYPOGRAPHY).replace("∞", "inf")
+    text = text[limit.end() :] if (limit := LIMIT.match(text)) else text
     if wrapped := _WRAPPED.fullmatch(text):  # kept as text by a spreadsheet, or an accountant's
         text = wrapped[1] or wrapped[2] or f"-{wrapped[3] or wrapped[4]}"
     if _is_number(text) or _INFINITE.fullmatch(text):

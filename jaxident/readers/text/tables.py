@@ -116,6 +116,7 @@ def _column(
     unit = at(header.units) or ("" if argument else stated) or suffix
     column = Column(name, index + 1, partial(converter.numbers, index), content, unit, aliases)
     column.cells = partial(converter.cells, index)
+    column.find_sides = partial(converter.sides, index)
     if content == "stamps":
         column.set_stamps(partial(converter.stamps, _stamp_columns(first, index)))
     elif content == "text":
