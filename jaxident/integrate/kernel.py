@@ -144,7 +144,7 @@ def advance(
         def observe(params: Array, rows: Array, *rest: Any) -> list[Any]:
             along = {"limit": rows[states : 2 * states]} if model.limits else {}
             along |= {"earlier": rows[states * (1 + len(along)) :]} if model.changes else {}
-            return model.observations(model.outputs, params, rows[:states], *rest, **along)
+            return model.observed(params, rows[:states], *rest, **along)
 
         return at_knot(observe, jnp.concatenate(parts, axis=1), place, t)
 
@@ -291,7 +291,7 @@ def advance(
         )
     intervals = len(lanes.times) - 1
     knots = Knots(
-        jnp.zeros((intervals, 1 + unknowns, len(model.outputs), *width), dtype),
+        jnp.zeros((intervals, 1 + unknowns, model.channels, *width), dtype),
         jnp.zeros((intervals, states + len(lanes.widths), *width), dtype),
     )
     position, *_, knots = jax.lax.fori_loop(0, count, cross, (position, events, place, knots))

@@ -51,7 +51,7 @@ class Schedule(NamedTuple):
 
 class Path(NamedTuple):
     """Values at each time but the first. A bundle is a value, then its derivatives along the
-    lane's start and its parameters."""
+    lane's start and its parameters. `deviations` are the values of any noise formulas."""
 
     outputs: Float[Any, "*lanes bundle outputs knots"]
     states: Float[Any, "*lanes states knots"]
@@ -59,6 +59,7 @@ class Path(NamedTuple):
     end: Float[Any, "*lanes bundle states"]
     error: Float[Any, "*lanes"]  # the largest beyond the tolerance, as a share of a state's peak
     steps: Float[Any, "*lanes"]  # besides one for each interval
+    deviations: Float[Any, "*lanes bundle outputs knots"] | None = None
 
 
 def march(
@@ -100,15 +101,18 @@ def march(
         values = values.transpose(*axes)
         return values.reshape(*shape, *values.shape[1:])
 
-    values = by_row(knots.values, 2, 1, 0)
+    values, outputs, deviations = by_row(knots.values, 2, 1, 0), by_row(knots.outputs, 3, 1, 2, 0), None
+    if model.deviations.formulas:
+        outputs, deviations = xp.split(outputs, 2, axis=-2)
     error = (position.excess / xp.maximum(position.peak, np.finfo(dtype).tiny)).max(axis=0)
     return Path(
-        by_row(knots.outputs, 3, 1, 2, 0),
+        outputs,
         values[..., :states, :],
         values[..., states:, :],
         by_row(position.bundle, 2, 0, 1),
         error.reshape(shape),
         (step_budget - position.step_budget).reshape(shape),
+        deviations,
     )
 
 
@@ -123,7 +127,7 @@ def _in_groups(
         pieces = np.pad(pieces, [(0, size - len(pieces)), (0, 0)])
         pieces = jax.device_put(pieces)
     program, final = _program(model, stiff), jax.tree.map(np.array, position)
-    outputs = np.empty((count, rows, len(model.outputs), intervals))
+    outputs = np.empty((count, rows, model.channels, intervals))
     values = np.empty((count, states + len(lanes.widths), intervals))
     knots = Knots(outputs.transpose(3, 1, 2, 0), values.transpose(2, 1, 0))
     idle = np.isnan(lanes.params).any(axis=0)

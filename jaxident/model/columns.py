@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jaxident.errors import InputError, unknown_name
 from jaxident.language.parser import USAGE
 from jaxident.language.statements import quoting
+from jaxident.model.censoring import read_limits
 from jaxident.model.model import Model
 from jaxident.model.replicates import RESTARTS, restart_warning, rounding_warning
 from jaxident.model.rows import filled, ignored_doses, in_order
@@ -177,22 +178,19 @@ def each_record(
 ) -> Iterator[Checked | InputError]:
     """Each of `parts` checked on its own, or what is wrong with it."""
     _check_sigma(model, sigma)
+    sigma = {n: given for n, given in (sigma or {}).items() if n not in model.deviations.outputs}
     unbroken = unbroken or model.start_time is not None or bool(model.doses)
     source, columns = None, ()
     for part in parts:
         try:
             if part.source != source:
                 columns, source = _columns(model, part.table, sigma), part.source
-            (times, outputs, inputs, starts, known), warnings = _record(
-                model, part, columns, unbroken
-            )
+            samples, warnings = _record(model, part, columns, unbroken)
         except InputError as error:
             yield error
             continue
-        labels = [part.label, *(f"{part.label}+{k}" for k in range(1, np.count_nonzero(starts)))]
-        yield Checked(
-            Samples(times, outputs, inputs, starts, known if sigma else None), labels, warnings
-        )
+        more = range(1, np.count_nonzero(samples.starts))
+        yield Checked(samples, [part.label, *(f"{part.label}+{k}" for k in more)], warnings)
 
 
 def read_outputs(model: Model, table: Any, samples: int) -> Column:
@@ -232,7 +230,7 @@ def read_signals(table: Any, names: Sequence[str], role: str, samples: int) -> C
     return columns
 
 
-def _columns(model: Model, table: Any, sigma: Sigma) -> tuple[Column, Column, Column, Column]:
+def _columns(model: Model, table: Any, sigma: Sigma) -> tuple[Any, ...]:
     times = read_times(table)
     outputs = read_outputs(model, table, len(times))
     inputs = read_signals(table, model.inputs, "an input of the equation", len(times))
@@ -248,13 +246,13 @@ def _columns(model: Model, table: Any, sigma: Sigma) -> tuple[Column, Column, Co
                 f"The sigma of {name} is {known[bad, column][0]:g} at sample {np.argmax(bad) + 1}. "
                 "Give each measured sample a positive standard deviation."
             )
-    return times, outputs, inputs, known
+    return times, outputs, inputs, known if sigma else None, read_limits(model, table, outputs)
 
 
 def _record(
-    model: Model, part: Part, columns: tuple[Column, ...], unbroken: bool
-) -> tuple[tuple[Any, ...], list[str]]:
-    times, outputs, inputs, known = (column[part.rows] for column in columns)
+    model: Model, part: Part, columns: tuple[Any, ...], unbroken: bool
+) -> tuple[Samples, list[str]]:
+    times, outputs, inputs, *known = _rows(columns, part.rows)
     ignored = ignored_doses(model, times, outputs, inputs)
     measured, inputs = ~np.isnan(outputs).all(axis=1), filled(model, times, inputs)
     usable = ~(np.isnan(times) | np.isnan(inputs).any(axis=1))
@@ -279,7 +277,7 @@ def _record(
             warnings += restart_warning(times, others, 'by="{}"')
             warnings += rounding_warning(times, signals, "evenly spaced times")
         rows = np.flatnonzero(usable)[np.argsort(times[usable], kind="stable")]
-        times, outputs, inputs, known = times[rows], outputs[rows], inputs[rows], known[rows]
+        times, outputs, inputs, *known = _rows((times, outputs, inputs, *known), rows)
     repeated = times[1:] == times[:-1]
     if repeated.all() and model.start_time is None:
         raise InputError(f"Every sample is at t = {times[0]:.12g}. Check the column of times.")
@@ -306,8 +304,12 @@ def _record(
             )
     rows, times, outputs, inputs = in_order(model, times, outputs, inputs)
     if len(rows) > len(starts):  # only a record with doses gains rows, and that is never broken
-        starts, known = np.arange(len(rows)) == 0, known[rows]
-    return (times, outputs, inputs, starts, known), ignored + warnings
+        starts, known = np.arange(len(rows)) == 0, _rows(known, rows)
+    return Samples(times, outputs, inputs, starts, *known), ignored + warnings
+
+
+def _rows(columns: Sequence[Any], rows: Any) -> list[Any]:
+    return [None if column is None else column[rows] for column in columns]
 
 
 def _check_sigma(model: Model, sigma: Sigma) -> None:
@@ -320,7 +322,7 @@ def _check_sigma(model: Model, sigma: Sigma) -> None:
             raise unknown_name("output in sigma:", name, model.outputs)
         if not isinstance(given, str) and not is_number(given):
             raise InputError(
-                f"sigma[{name!r}] must be a column's name or a number, not {str(given)[:60]}."
+                f"sigma[{name!r}] must be a number, a column or a formula, not {str(given)[:60]}."
             )
 
 

@@ -22,6 +22,7 @@ from jaxident.language.equations import (
 )
 from jaxident.language.expression import Expression, Name, Number, evaluate_all, to_text
 from jaxident.language.impulses import Impulse
+from jaxident.model.deviations import Deviations, standard_deviations, with_deviations
 from jaxident.model.dynamics import Features, Functions, HeldFeatures, Text, rates_from_terms
 from jaxident.model.jumps import Jumps
 from jaxident.numerics.backend import namespace
@@ -44,9 +45,9 @@ class Model(eqx.Module):
 
     The state lists each variable with its derivatives below its order: for `x'' = ...; y' = ...` it
     is `(x, x', y)`. An output is a variable or an observation. `orders` gives each variable's
-    order, `parameters` and `inputs` are names, and `dynamics` is internal. A model holds no arrays,
-    so it passes through `jit` and `vmap` freely. Build one with `Model.parse`,
-    `Model.from_functions` or `Model.from_features`.
+    order, `parameters` and `inputs` are names, and `dynamics` and `deviations` are internal. A
+    model holds no arrays, so it passes through `jit` and `vmap` freely. Build one with
+    `Model.parse`, `Model.from_functions` or `Model.from_features`.
     """
 
     outputs: tuple[str, ...] = eqx.field(static=True)
@@ -55,6 +56,7 @@ class Model(eqx.Module):
     inputs: tuple[str, ...] = eqx.field(static=True)
     variables: tuple[str, ...] = eqx.field(static=True)
     dynamics: Text | Functions | Features | HeldFeatures = eqx.field(static=True, repr=False)
+    deviations: Deviations = eqx.field(static=True, repr=False, default=Deviations())
 
     @staticmethod
     def parse(text: str, *, measured: Names | None = None) -> "Model":
@@ -261,8 +263,12 @@ class Model(eqx.Module):
         The result is a list. Text takes arrays of points too.
         """
         if isinstance(self.dynamics, Text | Functions):
-            return self.dynamics.rates(params, state, signals, t)
+            return self.dynamics.rates(self.own_parameters(params), state, signals, t)
         return rates_from_terms(self.terms(state, signals, t), self.orders, params, state)
+
+    def own_parameters(self, params: Any) -> Any:
+        """`params` without those of the noise formulas, which a user's functions do not expect."""
+        return params[: -len(self.deviations.parameters)] if self.deviations.parameters else params
 
     @property
     def jumps(self) -> Jumps:
@@ -348,8 +354,20 @@ class Model(eqx.Module):
         if isinstance(self.dynamics, Text):
             return self.dynamics.observe(names, *point, **along)
         if isinstance(self.dynamics, Functions):
-            return self.dynamics.observe(names, *point)
+            return self.dynamics.observe(names, self.own_parameters(point[0]), *point[1:])
         return [point[1][self.states.index(name)] for name in names]
+
+    @property
+    def channels(self) -> int:
+        """How many values `observed` gives."""
+        return len(self.outputs) * (2 if self.deviations.formulas else 1)
+
+    def observed(self, *point: Any, **along: Any) -> list[Any]:
+        """The outputs at `point` and, if any has a noise formula, their standard deviations."""
+        outputs = self.observations(self.outputs, *point, **along)
+        if not self.deviations.formulas:
+            return outputs
+        return [*outputs, *standard_deviations(self, outputs, point)]
 
     def changing(self, *point: Any) -> list[Any]:
         """The values of what is `changed`, at `point`."""
@@ -366,7 +384,7 @@ class Model(eqx.Module):
         """`state`, with the initial conditions that `params` and the `signals` of `t` give."""
         given = {}
         if isinstance(self.dynamics, Text | Functions):
-            given = self.dynamics.initial(params, state, signals, t)
+            given = self.dynamics.initial(self.own_parameters(params), state, signals, t)
         return [given.get(index, state[index]) for index in range(sum(self.orders))]
 
     def set_anew(self, params: Any, state: Any, signals: Any, t: ArrayLike) -> list[Any]:
@@ -412,6 +430,8 @@ class Model(eqx.Module):
         return lines[self.variables.index(name)] if name in self.variables else defined[name]
 
     def _beyond_linear(self) -> str | None:
+        if self.deviations.formulas:
+            return "the noise is a formula"
         if isinstance(self.dynamics, Functions):
             return "this model is given as functions"
         if isinstance(self.dynamics, Text) and self.dynamics.beyond_terms:
@@ -449,7 +469,9 @@ def fix(model: Model, values: Mapping[str, float]) -> Model:
     if not values:
         return model
     if model.equations is not None:
-        return Model.parse(with_values(model.equations, values), measured=model.outputs)
+        own = {n: v for n, v in values.items() if n not in model.deviations.parameters}
+        fixed = Model.parse(with_values(model.equations, own), measured=model.outputs)
+        return with_deviations(fixed, model.deviations.fixing(values))
     assert isinstance(model.dynamics, Features | HeldFeatures)
     held = tuple((model.parameters.index(name), value) for name, value in values.items())
     free = tuple(name for name in model.parameters if name not in values)

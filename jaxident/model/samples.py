@@ -1,7 +1,7 @@
 """Checked measurements on the host: a `Record` as NumPy arrays, and what else a fit may know."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,8 @@ from jaxident.numerics.noise_level import noise_level
 class Samples:
     """Records laid end to end, each sorted by time. A time may repeat, for replicates.
 
-    `sigma` holds known standard deviations, and NaN for an output that has none.
+    `sigma` holds known standard deviations, and NaN for an output that has none. `limits` holds
+    the lowest and highest value that each sample could show. One that equals either is censored.
     """
 
     times: Float[np.ndarray, " samples"]
@@ -23,6 +24,7 @@ class Samples:
     inputs: Float[np.ndarray, "samples inputs"]
     starts: Bool[np.ndarray, " samples"]
     sigma: Float[np.ndarray, "samples outputs"] | None = None
+    limits: Float[np.ndarray, "samples outputs 2"] | None = None
 
     @staticmethod
     def of(record: Record) -> "Samples":
@@ -35,8 +37,18 @@ class Samples:
         """End to end."""
         if len(parts) == 1:
             return parts[0]
+        if any(part.limits is not None for part in parts):
+            parts = [
+                replace(part, limits=no_limits(part.outputs)) if part.limits is None else part
+                for part in parts
+            ]
         given = [each.name for each in fields(Samples) if getattr(parts[0], each.name) is not None]
         return Samples(**{n: np.concatenate([getattr(part, n) for part in parts]) for n in given})
+
+    @cached_property
+    def sides(self) -> Float[np.ndarray, "samples outputs"] | None:
+        """-1 for a sample at its lower limit, 1 at its upper, and otherwise 0."""
+        return None if self.limits is None else sides_of(self.outputs, self.limits)
 
     @cached_property
     def firsts(self) -> Int[np.ndarray, " records"]:
@@ -85,6 +97,14 @@ class Samples:
 
     def take(self, rows: Bool[np.ndarray, " samples"]) -> "Samples":
         records = np.cumsum(self.starts)[rows]
-        starts, sigma = np.diff(records, prepend=0) > 0, self.sigma
+        known = (None if part is None else part[rows] for part in (self.sigma, self.limits))
         picked = self.times[rows], self.outputs[rows], self.inputs[rows]
-        return Samples(*picked, starts, None if sigma is None else sigma[rows])
+        return Samples(*picked, np.diff(records, prepend=0) > 0, *known)
+
+
+def no_limits(outputs: np.ndarray) -> np.ndarray:
+    return np.tile([-np.inf, np.inf], (*outputs.shape, 1))
+
+
+def sides_of(outputs: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    return np.where(outputs <= limits[..., 0], -1.0, outputs >= limits[..., 1])

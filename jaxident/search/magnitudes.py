@@ -55,6 +55,7 @@ class Evidence(NamedTuple):
 
     `pace` is the time in which the outputs move by their spread, and `frequencies` are the peaks of
     their spectra. `known` holds the sizes of fixed or guessed values, NaN for the others.
+    `spreads` are the outputs' standard deviations, on the scale of their likelihoods.
     """
 
     times: Float[np.ndarray, " probes"]
@@ -66,6 +67,7 @@ class Evidence(NamedTuple):
     frequencies: Float[np.ndarray, " peaks"]
     known: Float[np.ndarray, " unknowns"]
     fixed: np.ndarray
+    spreads: Float[np.ndarray, " outputs"]
 
 
 @dataclass
@@ -90,13 +92,13 @@ class Balances:
                 self._balance({index: 1}, _constant(size), _CLOSE)
         for index, (size, fixed) in enumerate(zip(evidence.known, evidence.fixed, strict=True)):
             self._balance({index: 1}, _constant(_log_size(size[None])), _EXACT if fixed else _CLOSE)
-        if (equations := model.equations) is None:
-            return
-        self._forms = {
-            name: {i: 1.0}
-            for i, name in enumerate((*equations.states, *map(Name, model.parameters)))
-        }
+        states = (Name(each.rstrip("'"), each.count("'")) for each in model.states)
+        for index, name in enumerate((*states, *map(Name, model.parameters))):
+            self._forms[name] = {index: 1.0}
         self._forms[TIME] = _constant(_log_size(evidence.times))
+        if (equations := model.equations) is None:
+            self._balance_noise()
+            return
         pace: Form = {None: np.log(evidence.pace)}
         for name, signal in equations.signals.items():
             self._forms[name] = _constant(
@@ -119,6 +121,16 @@ class Balances:
             form = self.form(equations.observables[model.outputs[column]])
             if self._balance(form, _constant(size), _CLOSE):
                 self.levels[len(self.rows) - 1] = column
+        self._balance_noise()
+
+    def _balance_noise(self) -> None:
+        """A start misses an output by a good part of its spread, and its noise must allow that."""
+        model, evidence = self.model, self.evidence
+        for name, size in zip(model.outputs, _log_size(evidence.outputs), strict=True):
+            self._forms.setdefault(Name(name), _constant(size))
+        for output, formula in model.deviations.formulas:
+            spread = evidence.spreads[model.outputs.index(output)]
+            self._balance(self.form(formula), _constant(np.log(spread / 2)), _CLOSE)
 
     def form(self, node: Expression) -> Form | None:
         """`None` stands for zero."""
@@ -192,7 +204,9 @@ class Balances:
         return common
 
     def _opaque(self, node: Expression, nominal: Form) -> Form:
-        if calls([node], *ALONG) or depends_on(node, self._doses):  # no value at one instant
+        equations, observed = self.model.equations, {*self.model.observables} - {*self.model.states}
+        unbound = {*self._doses, *map(Name, (*observed, *self.model.deviations.parameters))}
+        if equations is None or calls([node], *ALONG) or depends_on(node, unbound):  # no value here
             return nominal
         self.opaque[node] = (index := next(self._counter)), nominal
         return _add(nominal, {index: 1.0})

@@ -193,4 +193,5 @@ def _leading(rows: Rows, share: float, fewest: int) -> Rows:
     kept = number < np.maximum(share * sizes, fewest / len(firsts))
     part = (rows.weights[kept] > 0).sum(axis=0) / np.maximum((rows.weights > 0).sum(axis=0), 1)
     columns = rows.times[kept], rows.starts[kept], rows.values[kept], rows.weights[kept]
-    return Rows(*columns, rows.rest * part, rows.counts * part)
+    sides = None if rows.sides is None else rows.sides[kept]
+    return Rows(*columns, rows.rest * part, rows.counts * part, sides)

@@ -35,7 +35,7 @@ class ShortForm:
     def of(task: Task) -> "ShortForm":
         unknowns = len(task.table.own)
         most = max(_MOST_ROWS, 8 * unknowns)
-        size = _NODES if task.model.changes else _cell_size(task, most)
+        size = _NODES if task.model.changes or task.single.by_sample else _cell_size(task, most)
         samples = most * max(size // _NODES, 1)
         kept = _first_part(
             task, min(samples, _MOST_INPUT_SAMPLES) if task.model.inputs else samples

@@ -172,6 +172,7 @@ class Starts:
             frequencies=_spectral_peaks(self.rows, duration),
             known=known,
             fixed=table.fixed[0],
+            spreads=task.single.spreads**0.5,
         )
         return Balances(model, evidence)
 

@@ -13,6 +13,7 @@ data, which removes most false optima, and a strong one leaves one unbroken traj
 
 import dataclasses
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from jaxident.integrate.march import Path, Schedule, Solver, march
 from jaxident.model import Model
 from jaxident.model.parameters import ParameterTable
 from jaxident.numerics.backend import host_cached, join, lanes_of, namespace
-from jaxident.shooting.likelihoods import Likelihood, NoiseLevel, Weighing
+from jaxident.shooting.likelihoods import Likelihood, Match, NoiseLevel, Weighing
 from jaxident.shooting.priors import prior_terms
 from jaxident.shooting.rows import Rows
 from jaxident.shooting.segments import Segments
@@ -109,7 +110,7 @@ class Problem:
 
         rows, forcing, solver = self.rows, self.forcing, self.solver
         return self.replace(
-            rows=rows._replace(**own(rows, times=1, values=2, weights=2, rest=1, counts=1)),
+            rows=rows._replace(**own(rows, times=1, values=2, weights=2, rest=1, counts=1, sides=2)),
             forcing=forcing._replace(**own(forcing, spans=2)),
             solver=dataclasses.replace(
                 solver, **own(solver, tolerance=1, step_budget=1, sizes=2, widths=2)
@@ -121,10 +122,14 @@ class Problem:
     def is_least_squares(self) -> bool:
         return all(each.is_least_squares for each in self.likelihoods)
 
+    @property
+    def by_sample(self) -> bool:
+        return any(each.by_sample for each in self.likelihoods)
+
     @host_cached
     def noise(self) -> NoiseLevel:
         """Of each output. The unknowns take degrees of freedom in proportion to its samples."""
-        xp, counts = namespace(self.rows), self.rows.counts
+        xp, counts = namespace(self.rows), self.rows.exact
         total = counts.sum(axis=-1, keepdims=True)
         kept = xp.maximum(1 - self.table.unknowns / (total + 1e-6), 1 / (total + 1))
         eps = np.finfo(counts.dtype).eps
@@ -153,57 +158,77 @@ class Problem:
         return march(self.model, solver, schedule, params, point.nodes)
 
     @host_cached
-    def _data(self) -> tuple[Residuals, Residuals]:
-        """The rows' values and weights, laid out as a path's outputs."""
-        values, weights = (
-            part[..., self.segments.rows, :].mT for part in (self.rows.values, self.rows.weights)
+    def _data(self) -> tuple[Residuals, Residuals, Any]:
+        """The rows' values, weights and any sides, laid out as a path's outputs."""
+        rows = self.rows
+        values, weights, sides = (
+            part if part is None else part[..., self.segments.rows, :].mT
+            for part in (rows.values, rows.weights, rows.sides)
         )
-        return values, weights * self.segments.inside[:, None]
+        return values, weights * self.segments.inside[:, None], sides
 
     def residuals(self, path: Path) -> tuple[Residuals, Residuals]:
         """Weighted, and the factor that turns a change of the outputs into one of them."""
         return self.compare(path.outputs[..., 0, :, :])
 
     def compare(self, predicted: Residuals) -> tuple[Residuals, Residuals]:
-        xp, (values, weights) = namespace(predicted, self.rows), self._data
-        residuals, factors = [], []
-        for j, likelihood in enumerate(self.likelihoods):
-            weight, least = weights[..., j, :], self.least[..., j, None, None]
-            miss, slope = likelihood.compare(xp, predicted[..., j, :], values[..., j, :], least)
-            residuals.append(xp.where(weight > 0, weight * miss, 0))
-            factors.append(xp.broadcast_to(weight * slope, miss.shape))
-        return join(xp, residuals, -2), join(xp, factors, -2)
+        """A censored sample has no residual where the prediction too is beyond its limit."""
+        xp, matches = namespace(predicted, self.rows), self._matches(predicted, None)
+        residuals = join(xp, [each.residuals for each in matches], -2)
+        if (sides := self._data[2]) is not None:
+            residuals = xp.where(sides * residuals > 0, 0, residuals)
+        return residuals, join(xp, [each.factor for each in matches], -2)
 
-    def weigh(self, residuals: Residuals, extra: Any, noise: NoiseLevel) -> Weighing:
-        """Each output's weighing, side by side. `extra` adds to their sums of squares."""
-        xp, extra, measured = namespace(residuals), extra + self.rows.rest, self._data[1] > 0
-        parts = [
-            likelihood.weigh(
-                xp, residuals[..., j, :], measured[..., j, :], extra[..., j], _column(noise, j)
-            )
-            for j, likelihood in enumerate(self.likelihoods)
+    def _matches(self, predicted: Residuals, deviations: Residuals | None) -> list[Match]:
+        xp, (values, weights, sides), found = namespace(predicted, self.rows), self._data, []
+        for j, likelihood in enumerate(self.likelihoods):
+            own, value, weight = (part[..., j, :] for part in (predicted, values, weights))
+            miss, slope = likelihood.compare(xp, own, value, self.least[..., j, None, None])
+            measured, factor = weight > 0, xp.broadcast_to(weight * slope, miss.shape)
+            side = 0 if sides is None else sides[..., j, :]
+            deviation = None if deviations is None else deviations[..., j, :]
+            residuals = xp.where(measured, weight * miss, 0)
+            found.append(Match(residuals, factor, measured, value, own, side, deviation))
+        return found
+
+    def weigh(self, path: Path, extra: Any = 0, noise: NoiseLevel | None = None) -> list[Weighing]:
+        """Each output's weighing. `extra` adds to their sums of squares."""
+        deviations = None if path.deviations is None else path.deviations[..., 0, :, :]
+        return self._weigh(path.outputs[..., 0, :, :], deviations, extra, noise or self.noise)
+
+    def _weigh(
+        self, predicted: Residuals, deviations: Any, extra: Any, noise: NoiseLevel
+    ) -> list[Weighing]:
+        xp, extra = namespace(predicted, self.rows), extra + self.rows.rest
+        pairs = zip(self.likelihoods, self._matches(predicted, deviations), strict=True)
+        return [
+            likelihood.weigh(xp, match, extra[..., j], _column(noise, j))
+            for j, (likelihood, match) in enumerate(pairs)
         ]
-        loss, scores, curvature, variance = zip(*parts, strict=True)
-        return Weighing(
-            sum(loss), join(xp, scores, -2), join(xp, curvature, -1), join(xp, variance, -1)
-        )
 
     def log_likelihood(self, path: Path) -> Float[Any, "*batch"]:
         """At the most likely noise levels. Pooled rows must have had weights of 1."""
-        xp, rows, noise = namespace(path), self.rows, self.noise._replace(freedom=self.rows.counts)
-        total = -self.weigh(self.residuals(path)[0], 0, noise).loss
+        xp, rows, noise = namespace(path), self.rows, self.noise._replace(freedom=self.rows.exact)
+        total = -sum(each.loss for each in self.weigh(path, 0, noise))
+        exact = True if rows.sides is None else rows.sides == 0
         for j, likelihood in enumerate(self.likelihoods):
-            total -= likelihood.constant(xp, rows.values[..., j], _column(noise, j))
-        given = (rows.weights > 0) & self.known
+            total -= likelihood.constant(xp, (rows.values * exact)[..., j], _column(noise, j))
+        given = (rows.weights > 0) & self.known & exact
         return total + xp.log(xp.where(given, rows.weights, 1)).sum(axis=(-2, -1))
 
     def flat_loss(self) -> Float[Any, "*batch"]:
         """The loss of the best constant for each output, which any signal must improve on."""
-        values, weights = self._data
-        squares = weights**2
-        means = _total(squares * values) / (_total(squares) + np.finfo(values.dtype).tiny)
-        residuals = weights * (_for_each(means) - values)
-        return self.weigh(residuals, 0, self.noise).loss
+        xp, (values, weights, _) = namespace(self.rows), self._data
+        squares, tiny = weights**2, np.finfo(values.dtype).tiny
+        means = _total(squares * values) / (_total(squares) + tiny)
+        levels = [each.restore(xp, means[..., j]) for j, each in enumerate(self.likelihoods)]
+        weigh = partial(self._weigh, deviations=_for_each(self.spreads**0.5), extra=0)
+        parts = weigh(_for_each(join(xp, levels, -1)), noise=self.noise)
+        if self.by_sample:  # for which the mean is not the best, but one step away from it
+            roots, scores = _joined(xp, parts, "roots"), _joined(xp, parts, "scores")
+            moved = join(xp, levels, -1) - _total(roots * scores) / (_total(roots**2) + tiny)
+            parts = weigh(_for_each(moved), noise=self.noise)
+        return sum(each.loss for each in parts)
 
     def gaps(self, point: Point, path: Path) -> Float[Any, "*batch segments states"]:
         xp = namespace(point, path)
@@ -214,18 +239,13 @@ class Problem:
         self, point: Point, path: Path, penalty_weight: Any
     ) -> tuple[Assessment, Quadratic]:
         xp, noise, dtype = namespace(point, path, self.rows), self.noise, point.values.dtype
-        (residuals, factor), gaps = self.residuals(path), self.gaps(point, path)
+        gaps = self.gaps(point, path)
         weights = xp.asarray(penalty_weight, dtype)[..., None, None] * self.gap_weights
         shares = self.spreads / len(self.likelihoods)
         cost = (weights * gaps * gaps).sum(axis=(-2, -1))[..., None] * shares
-        loss, scores, curvature, variance = self.weigh(residuals, cost, noise)
-
-        # The scores stand beside the Jacobian, so one product gives the curvature and the gradient.
-        root = _for_each(xp.sqrt(curvature))
-        scale = (factor * root)[..., None, :, :]
-        slopes = xp.where(scale > 0, path.outputs[..., 1:, :, :] * scale, 0)
-        columns = xp.concatenate([slopes, (scores / root)[..., None, :, :]], axis=-3)
-        columns = columns.reshape(*columns.shape[:-2], -1)
+        parts = self.weigh(path, cost, noise)
+        loss, residuals = sum(each.loss for each in parts), _joined(xp, parts, "residuals")
+        variance, columns = join(xp, [each.variance for each in parts], -1), _columns(path, parts)
         normal = xp.matmul(columns, columns.mT, **({} if xp is np else {"precision": "highest"}))
         carried = xp.where(
             self.segments.joined[:, None, None], xp.roll(path.end[..., 1:, :], 1, -3), 0
@@ -252,6 +272,30 @@ class Problem:
             error,
         )
         return assessment, Quadratic(normal, arrival, xp.broadcast_to(weights, gaps.shape))
+
+
+def _columns(path: Path, parts: list[Weighing]) -> Float[Any, "*batch segments columns terms"]:
+    """The scores stand beside the Jacobian, so one product gives the curvature and the gradient."""
+    xp = namespace(path, parts[0].loss)
+
+    def along(bundle: Any, roots: Any) -> Any:
+        roots = roots[..., None, :, :]
+        return xp.where(roots != 0, bundle[..., 1:, :, :] * roots, 0)
+
+    slopes, scores = along(path.outputs, _joined(xp, parts, "roots")), _joined(xp, parts, "scores")
+    if path.deviations is not None:  # each sample then has a second row, for its scale
+        none = (0 * scores[..., 0, :],) * 3
+        own = zip(*(each.deviation_rows or none for each in parts), strict=True)
+        roots, more, cross = (join(xp, each, -2) for each in own)
+        slopes = slopes + along(path.deviations, cross)
+        slopes = xp.concatenate([slopes, along(path.deviations, roots)], axis=-2)
+        scores = xp.concatenate([scores, more], axis=-2)
+    columns = xp.concatenate([slopes, scores[..., None, :, :]], axis=-3)
+    return columns.reshape(*columns.shape[:-2], -1)
+
+
+def _joined(xp: Any, parts: list[Weighing], name: str) -> Residuals:
+    return join(xp, [getattr(each, name) for each in parts], -2)
 
 
 def _column(noise: NoiseLevel, output: int) -> NoiseLevel:

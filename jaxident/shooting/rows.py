@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxident.model.samples import sides_of
 from jaxident.numerics.backend import join, namespace
 from jaxident.shooting.likelihoods import Likelihood
 from jaxident.shooting.segments import cut
@@ -21,6 +22,7 @@ class Rows(NamedTuple):
     """`weights` multiply the residuals, and are zero where nothing is measured.
 
     The rows stand for `counts` samples, whose sum of squares exceeds theirs by `rest`.
+    `sides` marks any that are censored, as in `Samples`.
     """
 
     times: Float[Any, "*batch rows"]
@@ -29,10 +31,21 @@ class Rows(NamedTuple):
     weights: Float[Any, "*batch rows outputs"]
     rest: Float[Any, "*batch outputs"]
     counts: Float[Any, "*batch outputs"]
+    sides: Float[Any, "*batch rows outputs"] | None = None
+
+    @property
+    def exact(self) -> Float[Any, "*batch outputs"]:
+        """How many samples are not censored."""
+        return self.counts if self.sides is None else self.counts - abs(self.sides).sum(axis=-2)
 
 
 def as_rows(
-    times: Any, starts: Any, outputs: Any, sigma: Any, likelihoods: Sequence[Likelihood]
+    times: Any,
+    starts: Any,
+    outputs: Any,
+    sigma: Any,
+    likelihoods: Sequence[Likelihood],
+    limits: Any = None,
 ) -> Rows:
     """Each output's samples on the scale of its likelihood. `sigma` is on the outputs' own."""
     xp, values, weights = namespace(times, outputs), [], []
@@ -44,7 +57,9 @@ def as_rows(
             weights.append(np.where(np.isnan(sigma[..., j]), 1, 1 / (slope * sigma[..., j])))
     weight = xp.where(seen, join(xp, weights, -1) if weights else 1, 0).astype(outputs.dtype)
     counts = seen.sum(axis=-2).astype(outputs.dtype)
-    return Rows(times, starts, xp.where(seen, join(xp, values, -1), 0), weight, 0 * counts, counts)
+    sides = None if limits is None else sides_of(outputs, limits)
+    values = xp.where(seen, join(xp, values, -1), 0)
+    return Rows(times, starts, values, weight, 0 * counts, counts, sides)
 
 
 def sizes(rows: Rows, likelihoods: Sequence[Likelihood]) -> dict[str, np.ndarray]:

@@ -31,7 +31,8 @@ OPTIMISERS = ("gauss-newton", "lbfgs", "adam")
 class Refinement:
     """Settings for maximum likelihood. The mappings go by the name of a parameter or a state.
 
-    `likelihood` is the noise's distribution, and `degrees_of_freedom` that of `"student-t"`.
+    `likelihood` names the noise's distribution, or maps outputs to theirs, the rest being
+    Gaussian. `degrees_of_freedom` is that of `"student-t"`.
     `priors` holds a normal `(mean, standard deviation)`, or a JAX function that gives the log
     density. `bounds` holds `(low, high)`, with `None` for an open end, and `fixed` holds values.
     `start` declares some or all of the state known at `start_time`, by default the first sample's;
@@ -43,7 +44,7 @@ class Refinement:
     is the most starts to try.
     """
 
-    likelihood: str = "gaussian"
+    likelihood: str | Mapping[str, str] = "gaussian"
     degrees_of_freedom: float = 4.0
     priors: Mapping[str, Prior] | None = None
     bounds: Bounds | None = None
@@ -59,8 +60,12 @@ class Refinement:
     budget: int | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.likelihood, Mapping):
+            vars(self).update(likelihood=dict(self.likelihood))
+        for kind in self.likelihood_names:
+            if kind not in tuple(LIKELIHOODS):
+                raise unknown_name("likelihood", kind, LIKELIHOODS)
         for name, choices in (
-            ("likelihood", tuple(LIKELIHOODS)),
             ("shooting", get_args(Shooting)),
             ("interpolation", get_args(Interpolation)),
         ):
@@ -101,7 +106,7 @@ class Refinement:
         return isinstance(other, Refinement) and vars(self) == vars(other)
 
     def __hash__(self) -> int:
-        return hash((self.likelihood, self.shooting, self.tolerance))
+        return hash((frozenset(self.likelihood_names), self.shooting, self.tolerance))
 
     @property
     def transformation(self) -> "optax.GradientTransformation | None":
@@ -112,10 +117,18 @@ class Refinement:
 
     def likelihoods(self, model: Model) -> tuple[Likelihood, ...]:
         """That of each output of `model`. Internal."""
-        kind = LIKELIHOODS[self.likelihood]
-        return (StudentT(self.degrees_of_freedom) if kind is StudentT else kind(),) * len(
-            model.outputs
-        )
+        given, found = self.likelihood, []
+        for output in model.outputs:
+            kind = LIKELIHOODS[given if isinstance(given, str) else given.get(output, "gaussian")]
+            shape = (self.degrees_of_freedom,) if kind is StudentT else ()
+            found.append(kind(*shape, formula=output in model.deviations.outputs))
+        return tuple(found)
+
+    @property
+    def likelihood_names(self) -> list[str]:
+        """Those that were given. Internal."""
+        given = self.likelihood
+        return list(given.values()) if isinstance(given, Mapping) else [given]
 
     def limits(self, model: Model) -> Float[np.ndarray, "2 parameters"]:
         """The lowest and highest value of each parameter of `model`, equal where it is fixed."""
@@ -125,6 +138,9 @@ class Refinement:
     def check_names(self, model: Model, parameters: Sequence[str] = ()) -> None:
         """Each name must be one of `model`, or of `parameters`: the values of single records."""
         known = list(dict.fromkeys([*model.parameters, *parameters]))
+        for name in self.likelihood if isinstance(self.likelihood, Mapping) else ():
+            if name not in model.outputs:
+                raise unknown_name("output in likelihood:", name, model.outputs)
         for option in ("priors", "bounds", "fixed"):
             for name in getattr(self, option):
                 if name not in known:
@@ -165,6 +181,8 @@ class Refinement:
         mean, deviation = np.moveaxis(by_column(normal, (0, np.inf)), -1, 0)
         limits = by_column(self.bounds, (None, None))
         low, high = np.moveaxis(np.where(np.isnan(limits), [-np.inf, np.inf], limits), -1, 0)
+        positive = slice(low.shape[1] - len(model.deviations.parameters), None)
+        low[:, positive] = np.maximum(low[:, positive], 0)
         densities = []
         for name in priors.keys() - normal.keys():
             if name not in model.parameters:
@@ -173,6 +191,11 @@ class Refinement:
                 )
             densities.append((states + model.parameters.index(name), priors[name]))
         fixed = by_column(self.fixed, np.nan)
+        if (negative := (fixed < 0) | (high <= 0))[:, positive].any():
+            name = model.deviations.parameters[negative[:, positive].any(axis=0).argmax()]
+            raise InputError(
+                f"{name} belongs to a noise formula, so it is positive. Correct its value or bounds."
+            )
         fixed[:, :states] = self.known_starts(model, len(labels))
         # A start that the model computes is no unknown.
         fixed[:, [model.states.index(name) for name in model.given_states]] = 0

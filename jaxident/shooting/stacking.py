@@ -23,15 +23,16 @@ def stack(tasks: Sequence[Task], length: int) -> Problem:
     counts = np.diff(samples.firsts, append=len(samples.times))[:, None]
     rows = samples.firsts[:, None] + np.minimum(np.arange(length), counts - 1)
     outputs = np.where((np.arange(length) < counts)[..., None], samples.outputs[rows], np.nan)
-    sigma = None if samples.sigma is None else samples.sigma[rows]
-    starts = np.arange(length) == 0
-    own = as_rows(samples.times[rows], starts, outputs, sigma, first.likelihoods)
+    sigma, limits = (None if each is None else each[rows] for each in (samples.sigma, samples.limits))
+    starts, whole = np.arange(length) == 0, first.replace(samples=samples)
+    own = as_rows(samples.times[rows], starts, outputs, sigma, whole.likelihoods, limits)
     return first.single.replace(
         rows=own,
         segments=cut(starts),
         forcing=stacked_forcing(tasks, first.interpolation),
-        origins=first.replace(samples=samples).origins[:, None],
-        **sizes(own, first.likelihoods),
+        origins=whole.origins[:, None],
+        likelihoods=whole.likelihoods,
+        **sizes(own, whole.likelihoods),
     )
 
 

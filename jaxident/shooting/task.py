@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from jaxident.errors import InputError
 from jaxident.integrate.accuracy import rough_solver
 from jaxident.integrate.forcing import Forcing, forcing_of
+from jaxident.language.expression import names
 from jaxident.model import Model
 from jaxident.model.interpolation import Interpolation
 from jaxident.model.parameters import ParameterTable
@@ -59,10 +60,13 @@ class Task:
             self.likelihoods, self.model.outputs, self.samples.outputs.T, strict=True
         ):
             if (bad := likelihood.impossible(values)).any():
+                samples, row = self.samples, int(bad.argmax())
+                record = f" of record {samples.owner[row] + 1}" * (len(samples.firsts) > 1)
                 raise InputError(
                     f"The {likelihood.name} likelihood needs {likelihood.needs}, but {name} is "
-                    f"{values[bad][0]:g} at sample {bad.argmax() + 1}. Mark such samples missing, "
-                    "or choose another likelihood."
+                    f"{values[row]:.12g} at sample {samples.number[row] + 1}{record}, where t = "
+                    f"{samples.times[row]:.6g}. Mark such samples missing, or choose another "
+                    "likelihood."
                 )
 
     def replace(self, **changes: Any) -> "Task":
@@ -72,9 +76,30 @@ class Task:
         """With other settings of the refinement, which must not be those of the table."""
         return self.replace(refinement=dataclasses.replace(self.refinement, **changes))
 
-    @property
+    @cached_property
     def likelihoods(self) -> tuple[Likelihood, ...]:
-        return self.refinement.likelihoods(self.model)
+        plain, limits = self.refinement.likelihoods(self.model), self.samples.limits
+        if limits is None:
+            return plain
+        pairs = zip(plain, np.isfinite(limits).any(axis=(0, 2)).tolist(), strict=True)
+        return tuple(dataclasses.replace(each, censored=censored) for each, censored in pairs)
+
+    @cached_property
+    def has_level(self) -> Bool[np.ndarray, " outputs"]:
+        """Where a scale or a dispersion is estimated, besides the table's unknowns."""
+        found = np.array([each.has_scale and not each.formula for each in self.likelihoods])
+        sigma = self.samples.sigma
+        return found if sigma is None else found & np.isnan(sigma).all(axis=0)
+
+    @cached_property
+    def known(self) -> Bool[np.ndarray, " outputs"]:
+        """Where nothing about the noise is estimated."""
+        model, found = self.model, ~self.has_level
+        for output, formula in model.deviations.formulas:
+            used = np.isin(model.parameters, [name.name for name in names(formula)])
+            free = ~self.table.fixed[:, len(model.states) :] & used
+            found &= (np.array(model.outputs) != output) | ~free.any()
+        return found
 
     @property
     def interpolation(self) -> Interpolation:
@@ -94,7 +119,7 @@ class Task:
     def rows(self) -> Rows:
         samples = self.samples
         return as_rows(
-            samples.times, samples.starts, samples.outputs, samples.sigma, self.likelihoods
+            samples.times, samples.starts, samples.outputs, samples.sigma, self.likelihoods, samples.limits
         )
 
     @cached_property
@@ -104,8 +129,7 @@ class Task:
     @cached_property
     def single(self) -> Problem:
         """Single shooting on every sample, with a rough solver."""
-        rows, sigma = self.rows, self.samples.sigma
-        known = np.zeros(len(rows.rest), bool) if sigma is None else ~np.isnan(sigma).all(axis=0)
+        rows = self.rows
         return Problem(
             self.model,
             self.table,
@@ -113,7 +137,7 @@ class Task:
             rows,
             self.forcing,
             self.origins,
-            known,
+            self.known,
             solver=rough_solver(self.model),
             gap_weights=np.ones((1, len(self.model.states))),
             likelihoods=self.likelihoods,
