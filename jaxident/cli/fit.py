@@ -23,6 +23,7 @@ from jaxident.filters.checks import whole_number
 from jaxident.fitting.bootstrap import FEWEST_TRIALS
 from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.options import parameters_named_as_columns, parse_with_fixed
+from jaxident.model import as_model
 
 
 @with_shared_options
@@ -36,8 +37,12 @@ def fit(
     ] = None,
     refine: Annotated[bool, Option("--refine", help="Go on to maximum likelihood.")] = False,
     likelihood: Annotated[
-        Text,
-        option("--likelihood", "NAME", "Refine with gaussian, student-t or log-normal noise."),
+        Texts,
+        option(
+            "--likelihood",
+            "[y=]NAME",
+            "Refine with gaussian, student-t, log-normal, poisson or negative-binomial noise.",
+        ),
     ] = None,
     fix: Annotated[Texts, option("--fix", "k=VALUE", "Hold a parameter at a value.")] = None,
     bound: Annotated[
@@ -50,8 +55,13 @@ def fit(
         Texts, option("--each", "k", "Give each record its own value of a parameter.")
     ] = None,
     sigma: Annotated[
-        Texts, option("--sigma", "y=COL", "Known standard deviations: a column or a number.")
+        Texts,
+        option("--sigma", "y=COL", "Standard deviations: a column, a number, or as in a + b*y."),
     ] = None,
+    below: Annotated[
+        Texts, option("--below", "y=LIMIT", "A sample at or below this is known only to lie there.")
+    ] = None,
+    above: Annotated[Texts, option("--above", "y=LIMIT", "The same for an upper limit.")] = None,
     budget: Annotated[
         int | None, option("--budget", "N", "The most starts that the search may try.")
     ] = None,
@@ -90,27 +100,47 @@ def fit(
     files = parse.checked_files(files or [], equation)
     equation = parse.equation_text(equation)
     fixed, derived = parse.named_values("--fix", fix), parse.pairs("--derive", derive, "M=1/b")
-    model = parse_with_fixed(equation, fixed)[0]
+    known, sigma_columns = parse.sigma_columns(sigma)
+    formulas = parse.may_be_formulas(as_model(equation, fixed), sigma)
+    model = parse_with_fixed(equation, fixed, formulas)[0]
     parse_derived(derived, model)
     if bootstrap is not None:
         whole_number("--bootstrap", bootstrap, FEWEST_TRIALS)
     given = parse.pairs("--column", column, "x=CH1")
     shared = shared.with_time(given.pop("t", None))
     columns, optional = parse.signal_columns(model, given)
-    known, sigma_columns = parse.sigma_columns(sigma)
+    kinds = parse.likelihoods(likelihood)
     settings = {"window": window, "degree": degree, "ridge": parse.number("--ridge", ridge)}
     choices: dict[str, Any] = {
         "method": parse.estimator(method, settings),
-        "refine": parse.refinement(refine, likelihood),
+        "refine": refine,
         "bounds": parse.bounds(bound) or None,
         "guess": parse.named_values("--guess", guess) or None,
         "each": parse.names(each),
-        "sigma": known or None,
+        "below": parse.named_values("--below", below),
+        "above": parse.named_values("--above", above),
         "budget": budget,
         "interpolation": interpolation,
         "outliers": outliers,
     }
-    tables, read_warnings = shared.read(files, columns | sigma_columns, optional)
+    try:
+        tables, read_warnings = shared.read(files, columns | sigma_columns, optional)
+        formulas = {}
+    except InputError:  # a sigma that the file cannot give is a formula of the model's values
+        formulas = {
+            name: text
+            for name, text in formulas.items()
+            if not shared.can_read(files, columns | {str(known[name]): text}, optional)
+        }
+        if not formulas:
+            raise
+        known |= formulas
+        sigma_columns = {key: text for key, text in sigma_columns.items() if key in known.values()}
+        tables, read_warnings = shared.read(files, columns | sigma_columns, optional)
+    model, choices["sigma"] = parse_with_fixed(equation, fixed, formulas)[0], known or None
+    if kinds:
+        measured = [name for name in model.observables if any(name in each for each in tables)]
+        choices["refine"] = parse.refinement(kinds, measured)
     unused = [name for name in tables[0].unused if name not in fixed]
     read_warnings += parameters_named_as_columns(model, dict.fromkeys(["t", *unused]))
     if not any(name in table for table in tables for name in model.observables):

@@ -84,17 +84,28 @@ class Shared:
         self, files: list[str], columns: Mapping[str, Text], optional: Sequence[str] = ()
     ) -> tuple[list[Table], list[str]]:
         """The records and the warnings about them. Prints what was read."""
-        options = dataclasses.asdict(self)
-        del options["out"], options["overwrite"], options["as_json"]
-        for name, flag in (("dt", "--dt"), ("start", "--from"), ("stop", "--to")):
-            options[name] = number(flag, options[name])
-        options["where"] = pairs("--where", self.where, "DVID=1")
+        options = self._reading_options()
         if self.out is not None:
             fit_report.check_folder(self.out, files, self.overwrite)
         tables = read_records(files, columns, optional=optional, **options)
         reading = fit_report.describe_reading(tables)
         print(reading, end="\n\n", file=sys.stderr if self.as_json else sys.stdout, flush=True)
         return tables, reading_warnings(tables)
+
+    def can_read(
+        self, files: list[str], columns: Mapping[str, Text], optional: Sequence[str]
+    ) -> bool:
+        try:
+            return bool(read_records(files, columns, optional=optional, **self._reading_options()))
+        except InputError:
+            return False
+
+    def _reading_options(self) -> dict[str, Any]:
+        options = dataclasses.asdict(self)
+        del options["out"], options["overwrite"], options["as_json"]
+        for name, flag in (("dt", "--dt"), ("start", "--from"), ("stop", "--to")):
+            options[name] = number(flag, options[name])
+        return options | {"where": pairs("--where", self.where, "DVID=1")}
 
     def report(
         self, found: Fit, tables: list[Table], read_warnings: list[str], trials: int | None = None

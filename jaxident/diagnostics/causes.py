@@ -48,7 +48,8 @@ def likeliest_cause(
             ratio = float(np.max(noise.deviations) / np.min(noise.deviations))
             return findings.UnequalRecords(model.outputs[column], ratio)
         if noise.grows:
-            additive = not fitted.task.likelihoods[column].is_relative
+            likelihood = fitted.task.likelihoods[column]
+            additive = not (likelihood.is_relative or likelihood.is_count)
             suits = additive and noise.power == 2 and not (samples.outputs <= 0).any()
             return findings.GrowingNoise(model.outputs[column], suits)
     return findings.Misfit() if fitted.inexact and not noises else None

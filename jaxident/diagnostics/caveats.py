@@ -31,7 +31,10 @@ def caveats(
     params, labels = optima.params, np.array(names)
     found: list[list[findings.Finding]] = [[] for _ in params]
     for lane, index in np.argwhere(_on_bounds(optima, identified) & sound[:, None]):
-        found[lane].append(findings.OnBound(names[index], params[lane, index]))
+        name, value = names[index], params[lane, index]
+        is_noise = name.partition("[")[0] in optima.problem.model.deviations.parameters
+        kind = findings.NoiseTermAbsent if is_noise and value == 0 else findings.OnBound
+        found[lane].append(kind(name, value))
     if search is None:
         return found
 

@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from jaxident.diagnostics.causes import NOTABLE, likeliest_cause
 from jaxident.diagnostics.correlation import at_least, chi_squared_score, sandwich
-from jaxident.diagnostics.findings import Finding, SigmaTooSmall
+from jaxident.diagnostics.findings import Finding, GrowingNoise, Overdispersed, SigmaTooSmall
 from jaxident.diagnostics.fitted import Fitted
 from jaxident.diagnostics.input_noise import carried, input_noise
 from jaxident.diagnostics.noise import SHOWN, Noises
@@ -48,9 +48,18 @@ def allow_for_flaws(fitted: Fitted, noises: Noises, covariance: Square, freedom:
         if offset := likeliest_offset(fitted, noises):
             wider = wider + np.outer(*[np.where(free, offset.bias, 0)] * 2)
     cause = likeliest_cause(fitted, noises, offset, inputs, inflation)
-    if cause is None and factor > 1:
-        cause = SigmaTooSmall(factor**0.5)
+    if factor > 1 and (cause is None or isinstance(cause, GrowingNoise)):
+        cause = _overdispersed(fitted) or cause or SigmaTooSmall(factor**0.5)
     return Errors(wider, freedom, cause, inputs)
+
+
+def _overdispersed(fitted: Fitted) -> Overdispersed | None:
+    """The output that scatters most beyond its known noise, if that is one of counts."""
+    task, variances = fitted.task, np.nanmean(fitted.residuals**2, axis=0)
+    column = int(np.where(task.known, np.nan_to_num(variances), 0).argmax())
+    if not task.likelihoods[column].is_count:
+        return None
+    return Overdispersed(task.model.outputs[column], float(variances[column]))
 
 
 def _widened(
@@ -71,7 +80,7 @@ def _widened(
         return wider, freedom, inputs, 1.0
 
     influence, scores = _weighted(fitted, noises)
-    if not all(each.is_least_squares for each in fitted.task.likelihoods):
+    if any(each.is_robust for each in fitted.task.likelihoods):
         influence = influence @ _lost_pull(fitted, free)
     flat = influence.reshape(-1, influence.shape[-1])
     plain = factor * flat.T @ flat
@@ -120,13 +129,10 @@ def _weighted(fitted: Fitted, noises: Noises) -> tuple[np.ndarray, np.ndarray]:
 
 
 def against_sigma(fitted: Fitted) -> tuple[float, float]:
-    """The factor on the covariance if the residuals exceed a given sigma, and its freedom."""
-    sigma = fitted.task.samples.sigma
-    if sigma is None:
+    """The factor on the covariance if the residuals exceed a known noise, and its freedom."""
+    if not fitted.task.known.any():
         return 1.0, np.inf
-    known = ~np.isnan(sigma).all(axis=0) & [
-        each.is_least_squares for each in fitted.task.likelihoods
-    ]
+    known = fitted.task.known & [not each.is_robust for each in fitted.task.likelihoods]
     counts = (~np.isnan(fitted.residuals)).sum(axis=0)
     freedom = float(counts[known].sum() * max(1 - fitted.unknowns / counts.sum(), 1 / counts.sum()))
     if not freedom:

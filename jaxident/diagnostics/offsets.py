@@ -24,6 +24,8 @@ def likeliest_offset(fitted: Fitted, noises: Noises) -> Offset | None:
     assert fitted.response is not None
     found, freedom = [], sum(noise.freedom for noise in noises.values())
     for column, noise in noises.items():
+        if fitted.task.likelihoods[column].by_sample:  # shifted samples would have other noise
+            continue
         scores = noise.scores * noise.deviations
         # The mean residual understates an offset by as much as the parameters have absorbed, which
         # in a record of a few hundred samples may be most of it.

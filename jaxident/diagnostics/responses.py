@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxident.diagnostics.fitted import Fitted, Influence, Response, Shift
+from jaxident.diagnostics.fitted import Fitted, Influence, Response, Shift, standardised
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator, WeakForm
 from jaxident.estimators.filtered.method import FilterMethod
@@ -127,11 +127,23 @@ def of_optima(
     residuals = -problem.segments.by_lane_and_row(problem.residuals(optima.path)[0])
     residuals[np.broadcast_to(problem.rows.weights == 0, residuals.shape)] = np.nan
     unknowns, found = float(problem.table.unknowns), []
+    scales = _scales(optima) if problem.by_sample else None
     for lane, task in enumerate(tasks):
         own = lane, slice(len(task.samples.times))
         response = _LaneResponse(shared, lane)
-        found.append(Fitted(task, curves[own], residuals[own], noise[lane], unknowns, response))
+        fitted = Fitted(task, curves[own], residuals[own], noise[lane], unknowns, response)
+        if scales is not None:
+            plain = standardised(task, task.samples, curves[own], scales[own])
+            units = np.ones_like(fitted.noise)
+            fitted = dataclasses.replace(fitted, residuals=plain, noise=units, scales=scales[own])
+        found.append(fitted)
     return found
+
+
+def _scales(optima: Optimum) -> Float[np.ndarray, "lanes samples outputs"]:
+    parts = optima.problem.weigh(optima.path)
+    scales = np.stack([np.broadcast_to(each.scale, each.scores.shape) for each in parts], axis=-2)
+    return optima.problem.segments.by_lane_and_row(scales)
 
 
 @dataclass(frozen=True)
@@ -154,11 +166,9 @@ class _Responses:
         states, count = response.shape[-2:]
         unit = np.broadcast_to(np.eye(count + 1, count), (*response.shape[:2], count + 1, count))
         nodes = follow(problem, local, np.concatenate([response, unit], axis=-2))
-        residuals, factor = problem.residuals(path)
-        root = np.sqrt(problem.weigh(residuals, 0, problem.noise).curvature)
         slopes = np.moveaxis(path.outputs[:, :, 1:], 2, -1)
         slopes = slopes[..., :states] @ nodes[:, :, None] + slopes[..., states:]
-        scale = (factor * root[:, None, :, None])[..., None]
+        scale = np.stack([each.roots for each in problem.weigh(path)], axis=-2)[..., None]
         rows = problem.table.places(states)[problem.segments.record]
         moves = (
             np.where(scale > 0, slopes * scale, 0) @ self.identified.covariance[:, rows[:, None]]
@@ -225,7 +235,15 @@ class _LaneResponse(Response):
 
 @np.errstate(all="ignore")
 def _step(optimum: Optimum, changed: Problem, path: Any) -> tuple[Any, Any]:
-    """The parameters and the sum of squares after one step on a `changed` problem."""
+    """The parameters and the sum of squares after one step on a `changed` problem.
+
+    A likelihood that weighs sample by sample has no such sum, but twice its loss changes like one.
+    """
+    if changed.by_sample:
+        local = evaluate(changed, optimum.local.point, optimum.penalty_weight, path)
+        step, rise = step_from(changed, local, None), local.assessment.loss - optimum.loss
+        squares = changed.noise.freedom.sum(axis=-1) + 2 * rise - step.distance**2
+        return listed(changed, step.point.values), squares
     variance, rows = optimum.local.assessment.variance, changed.rows
     problem = changed.replace(
         rows=rows._replace(weights=rows.weights / np.sqrt(variance)[..., None, :]),

@@ -10,6 +10,7 @@ from jaxident.diagnostics.profiles import profile_intervals
 from jaxident.errors import FitError, InputError, unknown_name
 from jaxident.fitting.case import cleaned
 from jaxident.model import Status
+from jaxident.model.censoring import censor
 from jaxident.model.columns import to_samples
 from jaxident.model.interpolation import Interpolation
 from jaxident.numerics.compilation import float64_on_cpu
@@ -35,7 +36,7 @@ def task_of(fit: "Fit", data: Any) -> Task:
     samples, labels, _ = to_samples(
         fit.model, data, by=fit.by, sigma=fit.sigma, unbroken=bool(fit.each)
     )
-    samples = cleaned(samples, fit.outliers, fit.model)
+    samples = cleaned(censor(fit.model, samples, fit.below, fit.above), fit.outliers, fit.model)
     count = int((~np.isnan(samples.outputs)).any(axis=1).sum())
     if (count, len(labels)) != (fit.samples, fit.records) or (
         fit.each and tuple(labels) != fit.labels
@@ -43,6 +44,12 @@ def task_of(fit: "Fit", data: Any) -> Task:
         raise InputError(
             f"The fit had {fit.samples} samples in {fit.records} record(s), and these data have "
             f"{count} in {len(labels)}. Give the data that were fitted."
+        )
+    censored = 0 if samples.sides is None else np.count_nonzero(samples.sides)
+    if censored != fit.censored:
+        raise InputError(
+            f"The fit had {fit.censored} censored value(s), and these data have {censored}. Give "
+            "the data that were fitted, as read gave them."
         )
     refinement = fit.refinement or Refinement(interpolation=cast(Interpolation, fit.interpolation))
     fixed = {**(refinement.fixed or {}), **{name: fit.params[name] for name in fit.fixed}}

@@ -18,12 +18,14 @@ from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.evidence import Evidence, Weighed
 from jaxident.fitting.result import Fit
 from jaxident.model import Model, as_model
+from jaxident.model.deviations import with_formulas
 from jaxident.model.interpolation import Interpolation
 from jaxident.model.parameters import listed_names
 from jaxident.shooting.settings import Refinement
 
 # Keys that a version's first release lacked are optional, so every file of it still opens.
-FORMAT, VERSION = "jaxident-fit", 1
+# Version 2 is written only for limits and noise formulas, which a reader of 1 would misread.
+FORMAT, VERSION = "jaxident-fit", 2
 
 _MAX_BYTES = 2**28
 
@@ -40,10 +42,17 @@ def to_document(fit: Fit) -> dict[str, Any]:
         for name, (estimate, stderr) in fit.quantities.items()
     }
     parameters, formulas = fit.params, fit.formulas
+    noise = {
+        "below": fit.below,
+        "above": fit.above,
+        "censored": fit.censored,
+        "sigma_formulas": fit.model.deviations.outputs,
+    }
+    noise = noise if any(noise.values()) else {}
     return to_plain(
         {
             "format": FORMAT,
-            "format_version": VERSION,
+            "format_version": 2 if noise else 1,
             "jaxident": version("jaxident"),
             "ok": fit.ok,
             "equation": fit.model.text,
@@ -70,6 +79,7 @@ def to_document(fit: Fit) -> dict[str, Any]:
             "labels": fit.labels,
             "by": fit.by,
             "sigma": fit.sigma,
+            **noise,
             "refinement": _refinement_table(fit.refinement),
             "log_likelihood": fit.log_likelihood,
             "aic": fit.aic,
@@ -138,6 +148,10 @@ def _from_document(document: dict[str, Any], model: Model | None) -> Fit:
     )
     fixed = [name for name, entry in entries.items() if _of(bool, entry["fixed"])]
     model = as_model(model or document["equation"], fixed).measuring(document.get("measured"))
+    sigma = _each(document.get("sigma", {}), lambda v: v if type(v) is str else _number(v))
+    model = with_formulas(
+        model, {n: _of(str, sigma[n]) for n in _texts(document, "sigma_formulas")}
+    )
     names = listed_names(model, each, labels)
     if set(entries) != set(names):
         raise InputError(f"It has the parameters {list(entries)} but the model has {list(names)}.")
@@ -166,7 +180,10 @@ def _from_document(document: dict[str, Any], model: Model | None) -> Fit:
         each=each,
         labels=labels,
         by=_optional(document, "by", partial(_of, str)),
-        sigma=_each(document.get("sigma", {}), lambda v: v if type(v) is str else _number(v)),
+        sigma=sigma,
+        below=_each(document.get("below", {}), _number),
+        above=_each(document.get("above", {}), _number),
+        censored=_of(int, document.get("censored", 0)),
         refinement=_optional(document, "refinement", lambda table: Refinement(**_of(dict, table))),
         log_likelihood=_optional(document, "log_likelihood", _number),
         aic=_optional(document, "aic", _number),

@@ -101,7 +101,11 @@ def march(
         values = values.transpose(*axes)
         return values.reshape(*shape, *values.shape[1:])
 
-    values, outputs, deviations = by_row(knots.values, 2, 1, 0), by_row(knots.outputs, 3, 1, 2, 0), None
+    values, outputs, deviations = (
+        by_row(knots.values, 2, 1, 0),
+        by_row(knots.outputs, 3, 1, 2, 0),
+        None,
+    )
     if model.deviations.formulas:
         outputs, deviations = xp.split(outputs, 2, axis=-2)
     error = (position.excess / xp.maximum(position.peak, np.finfo(dtype).tiny)).max(axis=0)

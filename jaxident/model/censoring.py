@@ -69,7 +69,10 @@ def read_limits(
                 if beyond.any():
                     widest = side * (side * values[beyond]).max()
                     within = side * values < side * widest
-                    limits[within, column, end], limits[beyond, column, end] = widest, values[beyond]
+                    limits[within, column, end], limits[beyond, column, end] = (
+                        widest,
+                        values[beyond],
+                    )
     return limits if np.isfinite(limits).any() else None
 
 

@@ -87,7 +87,9 @@ def _parsed(model: "Model", output: str, text: str) -> Expression:
         is_e = "e" in (*model.parameters, *model.observables, *definitions)
         node = Formula.parse(text, written if is_e else written - {"e"}).expression
     except InputError as error:
-        raise InputError(f"{label} is neither a column of the data nor a formula. {error}") from None
+        raise InputError(
+            f"{label} is neither a column of the data nor a formula. {error}"
+        ) from None
     for name in names(node):
         if name.name in model.inputs and not name.signal:
             raise InputError(f"{label} has the input {name.name}. Write {name.name}(t).")

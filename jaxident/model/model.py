@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -167,7 +168,7 @@ class Model(eqx.Module):
         _check_known("state or observation to measure:", _names(measured), self.observables)
         return dataclasses.replace(self, outputs=tuple(dict.fromkeys(_names(measured))))
 
-    @property
+    @cached_property
     def equations(self) -> Equations | None:
         return self.dynamics.equations if isinstance(self.dynamics, Text) else None
 
@@ -176,7 +177,7 @@ class Model(eqx.Module):
         """The equations as written, or `None` for a model of functions."""
         return None if self.equations is None else self.equations.text
 
-    @property
+    @cached_property
     def states(self) -> tuple[str, ...]:
         """The name of each entry of the state."""
         pairs = zip(self.variables, self.orders, strict=True)
@@ -194,12 +195,12 @@ class Model(eqx.Module):
         """The variables that are not outputs."""
         return tuple(name for name in self.variables if name not in self.outputs)
 
-    @property
+    @cached_property
     def output_indices(self) -> tuple[int, ...]:
         """Where each variable sits in the state. In a linear model those are the outputs."""
         return tuple(accumulate(self.orders[:-1], initial=0))
 
-    @property
+    @cached_property
     def signals(self) -> tuple[Signal, ...]:
         """The readings of inputs that the functions take. Without delays they are the inputs."""
         if isinstance(self.dynamics, Functions):
@@ -207,7 +208,7 @@ class Model(eqx.Module):
         equations = self.equations
         return tuple(equations.signals.values() if equations else map(Signal, self.inputs))
 
-    @property
+    @cached_property
     def start_time(self) -> float | None:
         """When the initial conditions apply, or `None` if there are none."""
         return getattr(self.equations or self.dynamics, "start_time", None)
@@ -219,7 +220,7 @@ class Model(eqx.Module):
             return tuple(name for name, _ in self.dynamics.conditions)
         return tuple(map(to_text, self.equations.initial)) if self.equations else ()
 
-    @property
+    @cached_property
     def is_linear(self) -> bool:
         """Whether it has the paper's form: linear in its parameters, and fully measured."""
         return self._beyond_linear() is None
@@ -270,7 +271,7 @@ class Model(eqx.Module):
         """`params` without those of the noise formulas, which a user's functions do not expect."""
         return params[: -len(self.deviations.parameters)] if self.deviations.parameters else params
 
-    @property
+    @cached_property
     def jumps(self) -> Jumps:
         return self.dynamics.jumps if isinstance(self.dynamics, Text) else Jumps()
 
@@ -279,23 +280,23 @@ class Model(eqx.Module):
         """Whether a solver must look for the times at which to stop."""
         return bool(self.jumps.conditions or self.impulses)
 
-    @property
+    @cached_property
     def impulses(self) -> tuple[Impulse, ...]:
         """The jumps of its states."""
         return self.equations.impulses if self.equations else ()
 
-    @property
+    @cached_property
     def doses(self) -> tuple[str, ...]:
         """The inputs that give a jump at each row where they are neither zero nor empty."""
         return tuple(dict.fromkeys(name for each in self.impulses for name in each.amounts))
 
-    @property
+    @cached_property
     def interpolated(self) -> tuple[str, ...]:
         """The inputs that are read between their rows: not doses, nor those read as `u(0)`."""
         moving = {signal.input for signal in self.signals if signal.moves}
         return tuple(name for name in self.inputs if name in moving)
 
-    @property
+    @cached_property
     def is_interpolated(self) -> Bool[np.ndarray, " inputs"]:
         return np.array([name in self.interpolated for name in self.inputs], bool)
 
@@ -304,7 +305,7 @@ class Model(eqx.Module):
         """Whether the state at time 0 is the steady state that `x(-inf)` leads to."""
         return bool(self.equations and self.equations.at_rest)
 
-    @property
+    @cached_property
     def changes(self) -> tuple[str, ...]:
         """The outputs that use `change`. They need each row's own time, so none may be pooled."""
         return self._outputs_with("change")
@@ -316,7 +317,7 @@ class Model(eqx.Module):
         found = text.along(self.outputs, "change") if isinstance(text, Text) else []
         return [call.arguments[0] for call in found]
 
-    @property
+    @cached_property
     def limits(self) -> tuple[str, ...]:
         """The outputs that use a value at rest, such as `x(inf)`."""
         return self._outputs_with("limit")
@@ -348,8 +349,8 @@ class Model(eqx.Module):
     def observations(self, names: tuple[str, ...], *point: Any, **along: Any) -> list[Any]:
         """The observables in `names`, as a list, at a `point` `(params, state, signals, t)`.
 
-        `change` needs what was `changing` at the time before, as `earlier`. `x(inf)` needs the
-        state at rest, as `limit`.
+        `along` holds what only a trajectory gives: for `change`, what was `changing` at the time
+        before, as `earlier`; and for `x(inf)` the state at rest, as `limit`.
         """
         if isinstance(self.dynamics, Text):
             return self.dynamics.observe(names, *point, **along)

@@ -12,6 +12,7 @@ data, which removes most false optima, and a strong one leaves one unbroken traj
 """
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -104,13 +105,21 @@ class Problem:
 
     def take(self, lanes: Any) -> "Problem":
         """The problem of some lanes."""
+        return self.by_lane(lambda values, axes: lanes_of(values, lanes, axes))
+
+    def by_lane(self, change: Callable[[Any, int], Any]) -> "Problem":
+        """With `change(values, axes)` for each array that may differ between lanes, and has so
+        many `axes` in one."""
 
         def own(holder: Any, **axes: int) -> dict[str, Any]:
-            return {name: lanes_of(getattr(holder, name), lanes, n) for name, n in axes.items()}
+            given = {name: n for name, n in axes.items() if getattr(holder, name) is not None}
+            return {name: change(getattr(holder, name), n) for name, n in given.items()}
 
         rows, forcing, solver = self.rows, self.forcing, self.solver
         return self.replace(
-            rows=rows._replace(**own(rows, times=1, values=2, weights=2, rest=1, counts=1, sides=2)),
+            rows=rows._replace(
+                **own(rows, times=1, values=2, weights=2, rest=1, counts=1, sides=2)
+            ),
             forcing=forcing._replace(**own(forcing, spans=2)),
             solver=dataclasses.replace(
                 solver, **own(solver, tolerance=1, step_budget=1, sizes=2, widths=2)

@@ -23,7 +23,9 @@ def stack(tasks: Sequence[Task], length: int) -> Problem:
     counts = np.diff(samples.firsts, append=len(samples.times))[:, None]
     rows = samples.firsts[:, None] + np.minimum(np.arange(length), counts - 1)
     outputs = np.where((np.arange(length) < counts)[..., None], samples.outputs[rows], np.nan)
-    sigma, limits = (None if each is None else each[rows] for each in (samples.sigma, samples.limits))
+    sigma, limits = (
+        None if each is None else each[rows] for each in (samples.sigma, samples.limits)
+    )
     starts, whole = np.arange(length) == 0, first.replace(samples=samples)
     own = as_rows(samples.times[rows], starts, outputs, sigma, whole.likelihoods, limits)
     return first.single.replace(

@@ -119,7 +119,12 @@ class Task:
     def rows(self) -> Rows:
         samples = self.samples
         return as_rows(
-            samples.times, samples.starts, samples.outputs, samples.sigma, self.likelihoods, samples.limits
+            samples.times,
+            samples.starts,
+            samples.outputs,
+            samples.sigma,
+            self.likelihoods,
+            samples.limits,
         )
 
     @cached_property
