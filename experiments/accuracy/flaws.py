@@ -2,12 +2,13 @@
 
 `curve_fit` is given the equation's exact solution, and starts from the true values. It joins an
 input's samples by straight lines, except for dry friction, where it is told that they are held.
+The default fit gets no options, but for the last cases, which say what kind of noise there is.
 """
 
 import argparse
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -62,6 +63,7 @@ DECAY = System("x' = -k*x", {"k": 0.7}, (40,), lambda data, k, x0: x0 * np.exp(-
 GROWTH = System("x' = r*x - b*x^2", {"r": 0.5, "b": 0.5}, (0.01,), growth)
 FRICTION = System("x' = -a*x + b*u(t) - c*sign(x)", {"a": 4, "b": 2, "c": 1.2}, (0,), friction)
 T = np.linspace(0, 8, 400)
+LIMIT = 5.0
 
 
 def noisy(data: Table, random: Random, deviation: float | np.ndarray, name: str = "x") -> Table:
@@ -112,6 +114,23 @@ def from_rest(random: Random) -> Table:
     return noisy(FRICTION.exact(t=T, u=np.repeat([0, 3, 5, 7, 9.0], 80)), random, 0.02)
 
 
+def counts(random: Random, dispersion: float = 0) -> Table:
+    data = DECAY.exact(t=np.linspace(0, 6, 40))
+    rates = data["x"] * (random.gamma(1 / dispersion, dispersion, 40) if dispersion else 1)
+    return data | {"x": random.poisson(rates).astype(float)}
+
+
+def censored(random: Random) -> Table:
+    """About 40 % of the samples lie below the limit, and are entered as half of it."""
+    data = noisy(DECAY.exact(t=np.linspace(0, 5, 40)), random, 1.5)
+    return data | {"x": np.where(data["x"] < LIMIT, LIMIT / 2, data["x"])}
+
+
+def combined(random: Random) -> Table:
+    data = DECAY.exact(t=np.linspace(0, 8, 60))
+    return noisy(data, random, 0.3 + 0.1 * data["x"])
+
+
 CASES: dict[str, tuple[System, Callable[[Random], Table]]] = {
     "None": (RING, clean),
     "None, short": (GROWTH, short),
@@ -123,6 +142,16 @@ CASES: dict[str, tuple[System, Callable[[Random], Table]]] = {
     "Noisy input": (LAG, noisy_input),
     "Offset": (GROWTH, offset),
     "Dry friction": (FRICTION, from_rest),
+    "Poisson counts": (DECAY, counts),
+    "Negative-binomial counts": (DECAY, lambda random: counts(random, 0.2)),
+    "Limit of detection": (DECAY, censored),
+    "Noise formula": (DECAY, combined),
+}
+OPTIONS: dict[str, dict[str, Any]] = {
+    "Poisson counts": {"refine": ji.Refinement(likelihood="poisson")},
+    "Negative-binomial counts": {"refine": ji.Refinement(likelihood="negative-binomial")},
+    "Limit of detection": {"below": {"x": LIMIT}},
+    "Noise formula": {"sigma": {"x": "a + b*x"}},
 }
 
 
@@ -144,7 +173,7 @@ def row(name: str, trials: int) -> list[str]:
     truth, ours, theirs, warned = np.array(list(system.truth.values())), [], [], 0
     for trial in range(trials):
         data = draw(np.random.default_rng(trial))
-        fit = ji.fit(system.equation, data)
+        fit = ji.fit(system.equation, data, **OPTIONS.get(name, {}))
         ours.append([(fit.params[key], *fit.intervals()[key]) for key in system.truth])
         theirs.append(by_scipy(system, data).T)
         warned += bool(fit.warnings)

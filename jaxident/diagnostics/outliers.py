@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxident.diagnostics.fitted import Fitted, by_length, present, stacked
+from jaxident.diagnostics.fitted import Fitted, by_length, present, stacked, standardised
 from jaxident.diagnostics.spikes import IN_RESIDUALS, MEDIAN_SIZE, Mask, Series, spikes, spikes_of
 from jaxident.diagnostics.unequal import unequal_noise
 from jaxident.model.samples import Samples
@@ -90,7 +90,14 @@ def follows(whole: Fitted, part: Fitted, aside: Mask) -> bool:
         allowed = 0 if part.equation_error is None else 2 * part.equation_error
         if (whole.equation_error > allowed).any():
             return False
-    rise = np.nansum(whole.residuals**2, axis=0) - np.nansum(part.residuals**2, axis=0)
+    after, before = whole.residuals, part.residuals
+    if part.scales is not None:  # each fit has standardised its residuals by scales of its own
+        after, before = (
+            standardised(whole.task, whole.task.samples, each.curve, part.scales)
+            for each in (whole, part)
+        )
+        before[aside] = np.nan
+    rise = np.nansum(after**2, axis=0) - np.nansum(before**2, axis=0)
     rise = max((rise / part.noise**2).sum() / aside.sum(), 0)
     charged = np.where(aside, np.sqrt(rise) * part.noise, part.residuals)
     return not gross(charged, whole, aside, left_out=True).any()
