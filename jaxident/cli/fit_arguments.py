@@ -1,5 +1,6 @@
 """The text of `jaxident fit`'s arguments, to what `read` and `fit` take."""
 
+import contextlib
 import dataclasses
 import math
 import os
@@ -11,6 +12,7 @@ from jaxident.estimators import BY_NAME, Estimator
 from jaxident.language.expression import Number
 from jaxident.language.parser import MAX_LENGTH, parse_expression
 from jaxident.model import Model
+from jaxident.model.deviations import with_formulas
 from jaxident.readers.text.encoding import decode_text
 from jaxident.shooting.settings import Refinement
 
@@ -92,6 +94,16 @@ def sigma_columns(texts: Sequence[str] | None) -> tuple[dict[str, str | float], 
     return sigma, columns
 
 
+def may_be_formulas(model: Model, texts: Sequence[str] | None) -> dict[str, str]:
+    """Those that are noise formulas, unless the file proves to have columns for them."""
+    found = {}
+    for name, text in pairs("--sigma", texts, "y=y_error").items():
+        with contextlib.suppress(InputError):
+            with_formulas(model, {name: text})
+            found |= {} if isinstance(parse_expression(text), Number) else {name: text}
+    return found
+
+
 def bounds(texts: Sequence[str] | None) -> dict[str, tuple[float | None, float | None]]:
     found = {}
     for name, text in pairs("--bound", texts, "c=0:10").items():
@@ -134,7 +146,19 @@ def estimator(name: str, settings: Mapping[str, Any]) -> Estimator:
     return BY_NAME[name](**given)
 
 
-def refinement(refine: bool, likelihood: Any) -> Any:
-    if likelihood is None:
-        return refine
-    return Refinement(likelihood=likelihood)
+def likelihoods(texts: Sequence[str] | None) -> dict[str | None, str]:
+    """By output, and under `None` the last one given for all outputs."""
+    named = pairs("--likelihood", [text for text in texts or () if "=" in text], "y=poisson")
+    found = {**{None: text for text in texts or () if "=" not in text}, **named}
+    for kind in found.values():
+        Refinement(likelihood=kind)  # checks it
+    return found
+
+
+def refinement(kinds: Mapping[str | None, str], outputs: Sequence[str]) -> Refinement:
+    named = {name: kind for name, kind in kinds.items() if name is not None}
+    if not named:
+        return Refinement(likelihood=kinds[None])
+    return Refinement(
+        likelihood=(dict.fromkeys(outputs, kinds[None]) if None in kinds else {}) | named
+    )

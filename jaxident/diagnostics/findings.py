@@ -46,6 +46,19 @@ class NoSteadyState(Failure):
 
 
 @dataclass(frozen=True)
+class NoiseNotPositive(Failure):
+    output: str
+    time: float
+
+    def __str__(self) -> str:
+        return (
+            f"The formula for the sigma of {self.output} is not positive at t = {self.time:.6g}, so "
+            f"there is no likelihood. Add a constant, as in a + b*abs({self.output}), or leave "
+            "that sample out."
+        )
+
+
+@dataclass(frozen=True)
 class CoarseSolver(Finding):
     step_error: float
 
@@ -167,7 +180,8 @@ class GrowingNoise(Finding):
     is_proportional: bool
 
     def __str__(self) -> str:
-        fix = "The log-normal likelihood" if self.is_proportional else "Giving each sample's sigma"
+        formula = f"Giving each sample's sigma, or a formula such as a + b*abs({self.output}),"
+        fix = "The log-normal likelihood" if self.is_proportional else formula
         return (
             f"The noise in {self.output} grows with the signal. {_WIDENED}. {fix} would give more "
             "precise estimates."
@@ -195,6 +209,51 @@ class SigmaTooSmall(Finding):
         return (
             f"The residuals are {self.ratio:.3g} times the given sigma, so sigma seems too small. "
             "The standard errors are widened by that factor."
+        )
+
+
+@dataclass(frozen=True)
+class Overdispersed(Finding):
+    output: str
+    ratio: float
+
+    def __str__(self) -> str:
+        return (
+            f"The counts of {self.output} vary {self.ratio:.3g} times as much as Poisson's would. "
+            f"{_WIDENED}. The negative-binomial likelihood would suit."
+        )
+
+
+# How the samples were recorded.
+
+
+@dataclass(frozen=True)
+class RunningTotal(Finding):
+    output: str
+
+    def __str__(self) -> str:
+        return (
+            f"{self.output} looks like a running total: whole numbers that never fall. If so, each "
+            "sample holds the noise of all before it, and the intervals are far too narrow. Fit "
+            f"its differences instead, as new = change({self.output}), with the poisson or "
+            "negative-binomial likelihood."
+        )
+
+
+@dataclass(frozen=True)
+class RepeatedLimit(Finding):
+    output: str
+    value: float
+    count: int
+    is_floor: bool
+
+    def __str__(self) -> str:
+        option, side = ("below", "lower") if self.is_floor else ("above", "higher")
+        return (
+            f"{self.output} is exactly {self.value:.6g} in {self.count:,} samples, and never {side}. "
+            "If they stand for values beyond a limit of detection, fitting them as exact biases "
+            f'the estimates. Give that limit with {option}={{"{self.output}": LIMIT}}, or '
+            f"--{option} {self.output}=LIMIT."
         )
 
 
@@ -316,6 +375,14 @@ class OnBound(Finding):
         return (
             f"{self.name} rests on its bound, {self.value:g}. The data pull it further, so the "
             "intervals are only rough. Widen the bound, or fix the parameter there."
+        )
+
+
+class NoiseTermAbsent(OnBound):
+    def __str__(self) -> str:
+        return (
+            f"{self.name} is 0: the data show no such part of the noise, and its interval is only "
+            "rough. Remove it from the formula, or fix it."
         )
 
 

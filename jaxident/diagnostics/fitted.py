@@ -1,5 +1,6 @@
 """What a finished fit leaves for checking, in one form whatever the method."""
 
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -50,7 +51,8 @@ class Response(Protocol):
 @dataclass(frozen=True)
 class Fitted:
     """The `residuals` are weighted as the likelihood weighs them, and NaN without a sample or a
-    `curve`. `noise` is their scale in each output.
+    `curve`. `noise` is their scale in each output. Where a likelihood weighs sample by sample, they
+    are `standardised` by the likelihoods' `scales`.
 
     `equation_error` is the share of each equation's left side that the weak form found wrong, and
     `inexact` its own verdict. A record that was fitted in pieces has no `response`.
@@ -64,6 +66,7 @@ class Fitted:
     response: Response | None
     equation_error: Float[np.ndarray, " outputs"] | None = None
     inexact: bool = False
+    scales: Series | None = None
 
     @cached_property
     def influence(self) -> Influence:
@@ -73,6 +76,8 @@ class Fitted:
     @np.errstate(all="ignore")
     def residuals_of(self, samples: Samples) -> Series:
         """Of other `samples` at the same times, such as those with the outliers left in."""
+        if self.scales is not None:
+            return standardised(self.task, samples, self.curve, self.scales)
         columns = []
         for j, likelihood in enumerate(self.task.likelihoods):
             values, slope = likelihood.transform(np, samples.outputs[:, j])
@@ -82,6 +87,21 @@ class Fitted:
             misses[np.isnan(values) & ~np.isnan(samples.outputs[:, j])] = np.inf
             columns.append(misses / np.where(np.isnan(sigma), 1, sigma))
         return np.column_stack(columns)
+
+
+@np.errstate(all="ignore")
+def standardised(task: Task, samples: Samples, curve: Series, scales: Series) -> Series:
+    """Each likelihood's residuals of scale 1. The samples seed their random part, so they repeat."""
+    columns = []
+    for j, likelihood in enumerate(task.likelihoods):
+        values, scale = samples.outputs[:, j], scales[:, j]
+        if samples.sigma is not None:
+            sigma = samples.sigma[:, j] * likelihood.transform(np, values)[1]
+            scale = np.where(np.isnan(sigma), scale, sigma)
+        sides = 0 if samples.sides is None else samples.sides[:, j]
+        uniform = np.random.default_rng(zlib.crc32(values.tobytes())).random(len(values))
+        columns.append(likelihood.standardise(curve[:, j], scale, values, sides, uniform))
+    return np.column_stack(columns)
 
 
 def by_length(vectors: Sequence[np.ndarray]) -> Iterator[list[int]]:

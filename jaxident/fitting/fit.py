@@ -9,6 +9,7 @@ from jaxident.fitting.options import Outliers, check_request
 from jaxident.fitting.pipeline import fit_alone
 from jaxident.fitting.result import Fit
 from jaxident.model import Model
+from jaxident.model.censoring import Limits
 from jaxident.model.columns import Sigma, to_samples
 from jaxident.model.interpolation import Interpolation
 from jaxident.numerics.compilation import float64_on_cpu
@@ -30,6 +31,8 @@ def fit(
     by: str | None = None,
     each: str | Sequence[str] = (),
     sigma: Sigma = None,
+    below: Limits = None,
+    above: Limits = None,
     budget: int | None = None,
     outliers: Outliers = "set-aside",
 ) -> Fit:
@@ -38,7 +41,9 @@ def fit(
     `data` maps `"t"`, each input and whatever is measured to a column, with NaN where a sample is
     missing. A DataFrame will do. A list of either is several records, and so is a long table whose
     column `by` names each row's record. Records share the parameters, except those in `each`.
-    `sigma` maps an output to its known standard deviation: a number or a column's name.
+    `sigma` maps an output to its standard deviation: a number, a column's name, or a formula such
+    as `"a + b*c"`, whose new names are positive parameters. `below` and `above` map an output to a
+    limit of detection: a sample at or beyond it is known only to lie there.
     `interpolation` says what the inputs do between samples: `"hold"`, `"linear"` or `"cubic"`.
     Left out, the data choose. Gross `outliers` are set aside and listed, unless that is `"keep"`.
 
@@ -49,8 +54,8 @@ def fit(
     with values for any of the parameters.
 
     `fixed` holds parameters at known values, and `bounds` maps a name to `(low, high)`. `derived`
-    names formulas of the parameters, such as `{"M": "1/b"}`. `bounds`, `each`, `sigma` and
-    repeated times imply `refine`.
+    names formulas of the parameters, such as `{"M": "1/b"}`. `bounds`, `each`, `sigma`, limits
+    and repeated times imply `refine`.
 
     Bad input raises `InputError`. A fit that fails returns `ok` false, and says why in `warnings`.
     """
@@ -67,6 +72,8 @@ def fit(
             by=by,
             each=each,
             sigma=sigma,
+            below=below,
+            above=above,
             budget=budget,
             outliers=outliers,
         )

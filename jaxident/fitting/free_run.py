@@ -36,12 +36,14 @@ class Run(NamedTuple):
     """`change` is what the last refinement of the solver did, as a share of the states' range.
 
     `slopes` are the derivatives of the `outputs` along the start and then the parameters.
+    `deviations` are the values of any noise formulas.
     """
 
     states: Float[np.ndarray, "times states"]
     outputs: Float[np.ndarray, "times outputs"]
     slopes: Float[np.ndarray, "times outputs unknowns"]
     change: float
+    deviations: Float[np.ndarray, "times outputs"] | None
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,9 @@ class FreeRun:
         assert path is not None
         assert states is not None
         outputs = np.where(np.isfinite(path.outputs[0]), path.outputs[0], np.nan)
-        return Run(states.T, outputs[0].T, outputs[1:].T, max(change, float(path.error.max())))
+        change = max(change, float(path.error.max()))
+        deviations = None if path.deviations is None else path.deviations[0, 0].T
+        return Run(states.T, outputs[0].T, outputs[1:].T, change, deviations)
 
     @np.errstate(all="ignore")
     def fit_start(self, count: int, known: list[Vector]) -> Vector:

@@ -18,6 +18,7 @@ from jaxident.fitting.options import Outliers, Request, check_request
 from jaxident.fitting.result import Fit
 from jaxident.fitting.together import PILOTS, Together, can_share, choose_pilots
 from jaxident.model import Model
+from jaxident.model.censoring import Limits
 from jaxident.model.columns import Checked, Part, Sigma, split_records
 from jaxident.model.interpolation import Interpolation
 from jaxident.model.tables import as_records
@@ -49,6 +50,8 @@ def fit_many(
     guess: Mapping[str, float] | None = None,
     by: str | None = None,
     sigma: Sigma = None,
+    below: Limits = None,
+    above: Limits = None,
     budget: int | None = None,
     outliers: Outliers = "set-aside",
 ) -> Fits:
@@ -58,8 +61,9 @@ def fit_many(
     mapping whose columns may have the shape `(records, samples)`; one of a single dimension is
     shared. Records may differ in times, length, gaps and inputs.
 
-    `method`, `refine`, `fixed`, `bounds`, `derived`, `interpolation`, `guess`, `sigma`, `budget`
-    and `outliers` are as in `fit`. A named method fits one record after another, and so is slower.
+    `method`, `refine`, `fixed`, `bounds`, `derived`, `interpolation`, `guess`, `sigma`, `below`,
+    `above`, `budget` and `outliers` are as in `fit`. A named method fits one record after another,
+    and so is slower.
 
     A fault in the call raises `InputError`. A record that is blank, empty or hopeless is not `ok`,
     and its warning says why.
@@ -77,6 +81,8 @@ def fit_many(
             guess=guess,
             by=by,
             sigma=sigma,
+            below=below,
+            above=above,
             budget=budget,
             outliers=outliers,
         )

@@ -8,10 +8,14 @@ import numpy as np
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import BY_NAME, Estimator, WeakForm
+from jaxident.fitting.attempts import is_default
+from jaxident.fitting.noise_options import check_noise, missing_columns, noise_formulas
 from jaxident.fitting.refined import Refined
 from jaxident.language.expression import Name, names, to_text
 from jaxident.model import Model, as_model
+from jaxident.model.censoring import Limits, check_limits
 from jaxident.model.columns import Sigma, as_tables, column_names, has_column, measured_in
+from jaxident.model.deviations import with_formulas
 from jaxident.model.interpolation import UNNAMED, Interpolation, check_interpolation, is_named
 from jaxident.model.model import fix
 from jaxident.model.parameters import ParameterTable
@@ -25,7 +29,8 @@ Outliers = Literal["set-aside", "keep"]
 
 class Request(NamedTuple):
     """`model` is reported and `free` is fitted. A linear one has the `fixed` values built in, and
-    for any other most are in the `refinement`. `name` is that of a method that has both steps."""
+    for any other most are in the `refinement`. `name` is that of a method that has both steps.
+    `may_refine` says that the method is ours to choose, or that refinement was asked for."""
 
     model: Model
     free: Model
@@ -39,6 +44,9 @@ class Request(NamedTuple):
     sets_aside: bool
     name: str | None
     warnings: list[str]
+    below: dict[str, float]
+    above: dict[str, float]
+    may_refine: bool
 
     def refinement_with(self, interpolation: Interpolation) -> Refinement:
         if interpolation == self.refinement.interpolation and not self.free.inputs:
@@ -59,14 +67,18 @@ def check_request(
     by: str | None = None,
     each: str | Sequence[str] = (),
     sigma: Sigma = None,
+    below: Limits = None,
+    above: Limits = None,
     budget: int | None = None,
     outliers: Outliers = "set-aside",
 ) -> Request:
     """The arguments are those of `fit`."""
     if outliers not in get_args(Outliers):
         raise unknown_name("choice for outliers:", outliers, get_args(Outliers))
-    model, values = parse_with_fixed(equation, fixed)
-    model, warnings = _without_idle(measured_in(model, data), data, values)
+    formulas = noise_formulas(sigma, data)
+    model, values = parse_with_fixed(equation, fixed, formulas)
+    model, warnings = _without_idle(measured_in(model, data), data, values, formulas)
+    below, above = check_limits(model, below, above)
     model, free, values = _split_fixed(model, values)
     each = _own_parameters(each, free, values)
     name, refines = None, refine is not None and refine is not False and refine is not np.False_
@@ -80,6 +92,16 @@ def check_request(
     if refinement.guess and fixed:
         hints = {key: value for key, value in refinement.guess.items() if key not in fixed}
         refinement = dataclasses.replace(refinement, guess=hints)
+    check_noise(free, sigma, refinement)
+    meant = {
+        *values,
+        *each,
+        *(refinement.bounds or ()),
+        *(refinement.priors or ()),
+        *(refinement.guess or ()),
+    }
+    warnings += missing_columns(free, data, meant)
+    method = _estimator(method)
     return Request(
         model=model,
         free=free,
@@ -87,18 +109,24 @@ def check_request(
         each=each,
         by=by,
         sigma=sigma,
-        method=_estimator(method),
+        method=method,
         refinement=refinement,
         refines=refines or bool(refinement.bounds or each or sigma),
         sets_aside=outliers != "keep",
         name=name,
         warnings=warnings + parameters_named_as_columns(free, data),
+        below=below,
+        above=above,
+        may_refine=refines or is_default(method),
     )
 
 
 def parse_with_fixed(
-    equation: str | Model, fixed: Mapping[str, float] | None
+    equation: str | Model,
+    fixed: Mapping[str, float] | None,
+    formulas: Mapping[str, str] | None = None,
 ) -> tuple[Model, dict[str, float]]:
+    """With any noise `formulas`, whose parameters may be fixed too."""
     if not isinstance(equation, str | Model):
         raise InputError(
             f"The equation must be text or a Model, not {type(equation).__name__}. The call is "
@@ -108,7 +136,7 @@ def parse_with_fixed(
         raise InputError(f'fixed maps names to values, as in {{"k": -400}}, not {fixed!r}.')
     keys = list(fixed or {})
     values = dict(zip(keys, named_numbers("fixed value of", fixed or {}, keys), strict=True))
-    model = as_model(equation, values)
+    model = with_formulas(as_model(equation, values), formulas or {})
     for name in values:
         if str(name).partition("[")[0] not in model.parameters:
             raise unknown_name("parameter to fix", name, model.parameters)
@@ -142,13 +170,15 @@ def restricted(refinement: Refinement, model: Model) -> Refinement:
 
 def check_enough_samples(model: Model, samples: Samples, table: ParameterTable) -> None:
     """A record's own unknowns take as many of its values, whatever the method."""
-    counts = np.add.reduceat((~np.isnan(samples.outputs)).sum(axis=1), samples.firsts)
+    exact = ~np.isnan(samples.outputs) & (samples.sides is None or samples.sides == 0)
+    counts = np.add.reduceat(exact.sum(axis=1), samples.firsts)
     own, free = np.array(table.own), ~table.fixed
     spare = np.maximum(counts - free[:, own].sum(axis=1), 0).sum()
     needed = free[0, ~own].sum() + (2 if model.is_linear else 1) * len(model.outputs)
     if spare < needed:
         raise InputError(
-            f"Too few samples: {counts.sum()} measured values cannot determine "
+            f"Too few samples: {counts.sum()} measured values"
+            f"{'' if samples.sides is None else ' within their limits'} cannot determine "
             f"{len(model.parameters)} parameter(s), the noise and the start of "
             f"{'the' if len(counts) == 1 else 'each'} record. That takes at least {needed - spare} "
             "more, and a useful fit takes many more."
@@ -165,11 +195,15 @@ def parameters_named_as_columns(model: Model, data: Any) -> list[str]:
     ]
 
 
-def _without_idle(model: Model, data: Any, fixed: dict[str, float]) -> tuple[Model, list[str]]:
+def _without_idle(
+    model: Model, data: Any, fixed: dict[str, float], formulas: Mapping[str, str]
+) -> tuple[Model, list[str]]:
     """Without the definitions that nothing measured uses, if they need a value or a column."""
     if (equations := model.equations) is None or not equations.definitions:
         return model, []
-    nodes = (*equations.driving, *map(equations.observables.get, model.outputs))
+    noises = [node for _, node in model.deviations.formulas]
+    observed = (*model.outputs, *(name.name for node in noises for name in names(node)))
+    nodes = (*equations.driving, *map(equations.observables.get, observed), *noises)
     used = {name for node in nodes if node for name in names(node)}
     used |= {
         n for name, signal in equations.signals.items() if name in used for n in names(signal.delay)
@@ -189,7 +223,7 @@ def _without_idle(model: Model, data: Any, fixed: dict[str, float]) -> tuple[Mod
         for s in equations.statements
         if s.kind != "definition" or to_text(s.left) not in idle
     )
-    smaller = as_model("; ".join(lines), fixed).measuring(model.outputs)
+    smaller = with_formulas(as_model("; ".join(lines), fixed).measuring(model.outputs), formulas)
     for name in set(model.parameters) - set(smaller.parameters):
         fixed.pop(name, None)
     return smaller, [

@@ -19,15 +19,18 @@ from jaxident.diagnostics.dependence import dependent_terms
 from jaxident.diagnostics.identifiability import entangled
 from jaxident.diagnostics.interpolation import likely_interpolation
 from jaxident.diagnostics.outliers import suspects_in_data
+from jaxident.diagnostics.recording import recording_faults
 from jaxident.errors import InputError
 from jaxident.estimators import WeakForm
 from jaxident.estimators.base import MisfitWarning
 from jaxident.fitting.attempts import Route, is_default, solve_alone
 from jaxident.fitting.case import Case, Choices, as_places
+from jaxident.fitting.noise_options import check_formulas_can_be_positive
 from jaxident.fitting.options import Request, check_enough_samples, restricted
 from jaxident.fitting.result import Fit
 from jaxident.fitting.revisions import Solver, revise
 from jaxident.model import Status
+from jaxident.model.censoring import censor, check_some_exact
 from jaxident.model.columns import Checked
 from jaxident.model.interpolation import is_named
 from jaxident.model.model import fix
@@ -46,8 +49,18 @@ def fit_alone(request: Request, checked: Checked) -> Fit:
 
 def prepare(request: Request, checked: Checked, table: ParameterTable) -> Case:
     model, (samples, labels, warnings) = request.free, checked
+    samples = censor(model, samples, request.below, request.above)
+    check_some_exact(model, samples)
     check_enough_samples(model, samples, table)
+    check_formulas_can_be_positive(model, samples)
     task = Task(model, samples, request.refinement, table)
+    if samples.limits is not None:
+        if not request.may_refine:
+            raise InputError(
+                f"The method {request.method.name} cannot use a limit of detection, as in below, "
+                "above or a cell such as <0.1. Use the default method, or add refine."
+            )
+        request = request._replace(refines=True)
     kind = request.refinement.interpolation
     if model.interpolated and not is_named(kind):
         kind = likely_interpolation(samples, model.is_interpolated)
@@ -127,6 +140,9 @@ def report(case: Case) -> Fit:
         labels=tuple(case.labels),
         by=request.by,
         sigma=dict(request.sigma or {}),
+        below=dict(request.below),
+        above=dict(request.above),
+        censored=0 if task.samples.sides is None else int(np.count_nonzero(task.samples.sides)),
         log_likelihood=height,
         aic=None if height is None else 2 * (_unknowns(task) - height),
         outliers=tuple(outliers),
@@ -143,6 +159,8 @@ def _findings(case: Case, outliers: list[findings.Outlier]) -> list[findings.Fin
     found = [*case.notes]
     if outliers:
         found.append(findings.SetAside(outliers, len(case.labels) > 1))
+    if solution.fitted is not None:
+        found += recording_faults(solution.fitted, flawed=cause is not None)
     own = [*solution.remarks, *solution.caveats()]
     if cause:  # a method on its own can only say that it does not fit, and the residuals say why
         own = [each for each in own if not isinstance(each, MisfitWarning)]
@@ -205,6 +223,4 @@ def _covariance_of_all(
 
 def _unknowns(task: Task) -> int:
     """With each noise level that was not given."""
-    sigma = task.samples.sigma
-    levels = len(task.model.outputs) if sigma is None else np.isnan(sigma).all(axis=0).sum()
-    return round(task.table.unknowns + levels)
+    return round(task.table.unknowns + task.has_level.sum())

@@ -12,6 +12,7 @@ from jaxident.fitting.case import cleaned
 from jaxident.fitting.free_run import FreeRun, Run, Vector
 from jaxident.integrate.steady import NO_STEADY_STATE
 from jaxident.model import Model
+from jaxident.model.censoring import censor, read_limits
 from jaxident.model.columns import (
     Part,
     as_tables,
@@ -63,6 +64,12 @@ class Prediction(NamedTuple):
     def measured(self) -> Float[np.ndarray, "samples outputs"]:
         """NaN where it was not given or not needed."""
         return self.runner.task.samples.outputs
+
+    @property
+    def errors(self) -> Float[np.ndarray, "samples outputs"]:
+        """The run less the samples. There is none where both lie beyond the same limit."""
+        errors, sides = self.run.outputs - self.measured, self.runner.task.samples.sides
+        return errors if sides is None else np.where(sides * errors > 0, 0, errors)
 
     @property
     def diverged_at(self) -> float | None:
@@ -137,10 +144,18 @@ def predict(
         measured = read_outputs(fitted, part.table, len(times))[rows] if seen else measured
     own, ordered, measured, read = in_order(fitted, times[rows], measured, inputs[rows])
     count, rows = int((own < count).sum()), rows[own]
-    samples = Samples(ordered, measured, read, np.arange(len(rows)) == 0)
-    samples = cleaned(samples, fit.outliers, fitted)
+    limits = None
+    if not np.isnan(measured).all():
+        limits = read_limits(fitted, part.table, read_outputs(fitted, part.table, len(times)))
+    limits = None if limits is None else limits[rows]
+    samples = Samples(ordered, measured, read, np.arange(len(rows)) == 0, None, limits)
+    samples = cleaned(censor(fitted, samples, fit.below, fit.above), fit.outliers, fitted)
     fixed = dict(zip(fitted.parameters, params.tolist(), strict=True))
-    refinement = Refinement(fixed=fixed, interpolation=cast(Interpolation, fit.interpolation))
+    refinement = Refinement(
+        likelihood=_likelihoods_for_the_start(fit, samples),
+        fixed=fixed,
+        interpolation=cast(Interpolation, fit.interpolation),
+    )
     with float64_on_cpu(), progress("Simulating"):
         runner = FreeRun(Task.of(fitted, samples, refinement))
         if start is None:
@@ -167,6 +182,17 @@ def predict(
     )
 
 
+def _likelihoods_for_the_start(fit: "Fit", samples: Samples) -> dict[str, str]:
+    """The fit's own where counts, limits or a formula shape the noise, and else least squares."""
+    kinds = (fit.refinement or Refinement()).likelihoods(fit.model)
+    return {
+        name: each.name
+        for name, each, values in zip(fit.model.outputs, kinds, samples.outputs.T, strict=True)
+        if (each.by_sample or samples.limits is not None)
+        and not (each.is_robust or each.impossible(values).any())
+    }
+
+
 def simulate_records(fit: "Fit", data: Any, start: Start, warmup: int | None) -> Any:
     model = fit.model
     shown = model.measuring([*model.outputs, *model.observables[len(model.variables) :]])
@@ -181,7 +207,7 @@ def simulate_records(fit: "Fit", data: Any, start: Start, warmup: int | None) ->
 
 def score_records(fit: "Fit", data: Any, start: Start, warmup: int | None) -> dict[str, float]:
     runs = _trusted(fit, data, start, warmup, score=True, model=fit.model)
-    errors = np.concatenate([(each.run.outputs - each.measured)[warmup:] for each in runs])
+    errors = np.concatenate([each.errors[warmup:] for each in runs])
     scores = {}
     for name, column in zip(fit.model.outputs, errors.T, strict=True):
         if np.isnan(column).all():

@@ -19,6 +19,7 @@ from jaxident.diagnostics.responses import of_method, of_optima
 from jaxident.errors import FitError, InputError
 from jaxident.estimators import BY_NAME, Estimator, WeakForm
 from jaxident.fitting.revisit import optimum_of, task_of
+from jaxident.fitting.solution import describe
 from jaxident.integrate.accuracy import refinements
 from jaxident.model import Estimate, Model, Record
 from jaxident.model.model import fix
@@ -46,12 +47,14 @@ _NUMBERS, _COMPILED_TRIALS = 2**21, 32
 
 class FittedNoise(NamedTuple):
     """Each sample's standard deviation, or NaN where nothing was measured, and each output's
-    correlation from one sample to the next. `text` says what was found."""
+    correlation from one sample to the next. The deviations are in units of the likelihoods'
+    `scales`. `text` says what was found."""
 
     task: Task
     deviations: Float[np.ndarray, "samples outputs"]
     neighbours: Float[np.ndarray, " outputs"]
     input_levels: Float[np.ndarray, " inputs"]
+    scales: Float[np.ndarray, "samples outputs"]
     text: str
 
     @staticmethod
@@ -63,7 +66,7 @@ class FittedNoise(NamedTuple):
         deviations = np.where(weights > 0, levels / weights, np.nan)
         neighbours, texts = np.zeros(len(levels)), []
         for column, name in enumerate(task.model.outputs):
-            size = f"{levels[column]:.3g}{' times sigma' if known[column] else ''} in {name}"
+            size = f"{_size(fitted, column, levels[column])} in {name}"
             if (noise := found.get(column)) and noise.is_unequal:
                 deviations[noise.rows, column] *= noise.deviations
                 size += ", growing with the signal" if noise.power else ", unequal in time"
@@ -73,8 +76,10 @@ class FittedNoise(NamedTuple):
             texts.append(size)
         texts += [f"{level:.3g} in the input {name}" for name, level in input_noise.items()]
         inputs = np.array([input_noise.get(name, 0.0) for name in task.model.inputs])
-        text = f"{task.refinement.likelihood}: {'; '.join(texts)}"
-        return FittedNoise(task, deviations, neighbours, inputs, text)
+        texts += ["censored at the limits"] * (task.samples.limits is not None)
+        text = f"{describe(task.refinement)['likelihood']}: {'; '.join(texts)}"
+        scales = np.ones_like(deviations) if fitted.scales is None else fitted.scales
+        return FittedNoise(task, deviations, neighbours, inputs, scales, text)
 
     def draw(
         self, curve: np.ndarray, streams: list[np.random.Generator], count: int
@@ -96,15 +101,25 @@ class FittedNoise(NamedTuple):
         draws *= self.deviations
         outputs = np.stack(
             [
-                each.restore(np, each.transform(np, curve[:, j])[0] + draws[..., j])
+                each.perturb(curve[:, j], self.scales[:, j], draws[..., j])
                 for j, each in enumerate(likelihoods)
             ],
             axis=-1,
         )
+        if samples.limits is not None:
+            outputs = np.clip(outputs, samples.limits[..., 0], samples.limits[..., 1])
         if not self.input_levels.any():
             return outputs, None
         draws = streams[0].standard_normal((count, *samples.inputs.shape))
         return outputs, samples.inputs + self.input_levels * draws
+
+
+def _size(fitted: Fitted, column: int, level: float) -> str:
+    likelihood, known = fitted.task.likelihoods[column], fitted.task.known[column]
+    scale = 1 if fitted.scales is None else fitted.scales[0, column]
+    if likelihood.is_count:
+        return f"{level:.3g} times Poisson's" if known else f"a dispersion of {scale:.3g}"
+    return f"{level:.3g} times sigma" if known or likelihood.formula else f"{level * scale:.3g}"
 
 
 class Experiment(NamedTuple):
@@ -160,8 +175,10 @@ def _refit(task: Task, plan: BatchPlan, outputs: Outputs, inputs: Inputs) -> Est
     """Each trial is a lane of the solver that the fit compiled, so nothing is compiled again."""
     samples, problem = task.samples, plan.problem
     with np.errstate(all="ignore"):
-        values = as_rows(samples.times, samples.starts, outputs, None, task.likelihoods).values
-    problem = problem.replace(rows=problem.rows._replace(values=values))
+        drawn = as_rows(
+            samples.times, samples.starts, outputs, None, task.likelihoods, samples.limits
+        )
+    problem = problem.replace(rows=problem.rows._replace(values=drawn.values, sides=drawn.sides))
     if inputs is not None:
         trials = [task.replace(samples=dataclasses.replace(samples, inputs=u)) for u in inputs]
         problem = problem.replace(forcing=stacked_forcing(trials, task.interpolation))

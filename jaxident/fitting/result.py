@@ -42,7 +42,8 @@ class Fit:
     which the fit beat the search's next best optimum, and tells a bootstrap how far to search.
 
     The rest says how the `model` was fitted: by which `method`, `settings`, `refinement` and
-    `interpolation`, to how many `samples` and `records`, and with which `by` and `sigma`.
+    `interpolation`, to how many `samples` and `records`, and with which `by`, `sigma`, `below` and
+    `above`. `censored` counts the values that lay at or beyond a limit.
     `degrees_of_freedom` is that of the intervals, and `formulas` gives the derived quantities.
     `profiles` holds the level and ends that `profile` found, and `evidence` the weights of the
     terms that `discover` chose.
@@ -80,6 +81,9 @@ class Fit:
     input_noise: dict[str, float] = field(default_factory=dict)
     misfit: bool = False
     lead: float | None = None
+    below: dict[str, float] = field(default_factory=dict)
+    above: dict[str, float] = field(default_factory=dict)
+    censored: int = 0
 
     @property
     def stderr(self) -> dict[str, float]:

@@ -274,7 +274,7 @@ def _may_change_method(case: Case) -> bool:
 
 def _judges(case: Case) -> bool:
     """Whether outliers are to be set aside by their residuals."""
-    return case.request.sets_aside and all(each.is_least_squares for each in case.task.likelihoods)
+    return case.request.sets_aside and not any(each.is_robust for each in case.task.likelihoods)
 
 
 def _is_in_doubt(solution: Solution) -> bool:

@@ -28,6 +28,7 @@ from jaxident.shooting.solve import STEP_ERROR, Optimum, Start
 from jaxident.shooting.task import Task
 
 Settings = dict[str, bool | int | float | str]
+DISPERSION = "dispersion of {}"  # among the settings
 
 
 @dataclass
@@ -192,6 +193,7 @@ def from_optima(
             solution.fitted, solution.noises = fits[lane], next(noises)
             solution.settings["iterations"] = int(optima.iterations[lane])
             solution.settings["log_likelihood"] = heights[lane]
+            solution.settings |= _dispersions(fits[lane])
             if status[lane] == Status.SINGULAR:
                 solution.remarks += inseparable(optima.take(lane), select(identified, lane), names)
             solution.remarks += [idle[lane]] if lane in idle else []
@@ -199,7 +201,10 @@ def from_optima(
         elif never_rests(task.model, optima.path.outputs[lane, 0, 0, :, 0]):
             solution.remarks.append(findings.NoSteadyState(solution.status))
         else:
-            solution.remarks.append(findings.Failure(solution.status))
+            cause = (
+                _without_noise(task, optima.take(lane)) if task.model.deviations.formulas else None
+            )
+            solution.remarks.append(cause or findings.Failure(solution.status))
         solutions.append(solution)
     return solutions
 
@@ -213,18 +218,47 @@ def from_optimum(
 
 
 def _noise_level(task: Task, fitted: Fitted) -> Float[np.ndarray, " outputs"]:
-    """Where sigma is given, its root mean square."""
+    """Where it differs from sample to sample, its root mean square."""
+    levels = fitted.noise
+    if fitted.scales is not None:
+        columns = zip(task.likelihoods, fitted.curve.T, fitted.scales.T, strict=True)
+        deviations = np.column_stack([each.deviation(*own) for each, *own in columns])
+        levels = np.sqrt(np.mean(deviations**2, axis=0, where=~np.isnan(fitted.residuals)))
     if (sigma := task.samples.sigma) is None:
-        return fitted.noise
+        return levels
     known = ~np.isnan(sigma).all(axis=0)
-    return np.where(
-        known, np.sqrt(np.nanmean(np.where(known, sigma, 1) ** 2, axis=0)), fitted.noise
-    )
+    return np.where(known, np.sqrt(np.nanmean(np.where(known, sigma, 1) ** 2, axis=0)), levels)
+
+
+def _dispersions(fitted: Fitted) -> Settings:
+    if fitted.scales is None:
+        return {}
+    outputs = zip(fitted.task.model.outputs, fitted.task.likelihoods, fitted.scales[0], strict=True)
+    return {
+        DISPERSION.format(name): float(scale)
+        for name, each, scale in outputs
+        if each.is_count and each.has_scale
+    }
+
+
+def _without_noise(task: Task, optimum: Optimum) -> findings.Finding | None:
+    """The first sample that the model reaches, but at which its noise formula is not positive."""
+    assert optimum.path.deviations is not None
+    count, model = len(task.samples.times), task.model
+    deviations = optimum.problem.segments.by_row(optimum.path.deviations[:, 0])[:count]
+    bad = ~(deviations > 0) & np.isfinite(optimum.outputs[:count] + task.samples.outputs)
+    for row, column in np.argwhere(bad & np.isin(model.outputs, model.deviations.outputs)):
+        time = float(task.samples.times[row])
+        return findings.NoiseNotPositive(Status.DIVERGED, model.outputs[column], time)
+    return None
 
 
 def describe(refinement: Refinement, optimum: Optimum | None = None) -> Settings:
-    settings: Settings = {"likelihood": refinement.likelihood}
-    if refinement.likelihood == "student-t":
+    given = refinement.likelihood
+    if not isinstance(given, str):
+        given = " and ".join(f"{kind} for {name}" for name, kind in given.items()) or "gaussian"
+    settings: Settings = {"likelihood": given}
+    if "student-t" in refinement.likelihood_names:
         settings["degrees_of_freedom"] = refinement.degrees_of_freedom
     if (optimiser := refinement.optimiser) is not None:
         settings["optimiser"] = optimiser if isinstance(optimiser, str) else "optax"

@@ -76,10 +76,16 @@ def _details(fit: "Fit") -> list[str]:
         lines += paragraph(
             "Search", f"{fit.settings['agreed']} of {fit.settings.get('starts')} starts agreed"
         )
+    data = f"{counted(fit.samples, 'sample')} in {counted(fit.records, 'record')}"
     lines += paragraph(
-        "Data", f"{counted(fit.samples, 'sample')} in {counted(fit.records, 'record')}"
+        "Data", data + f", {counted(fit.censored, 'value')} censored" * bool(fit.censored)
     )
-    noise = [f"{value:.3g} in {name}" for name, value in fit.noise.items() if math.isfinite(value)]
+    formulas = {name: f" (RMS of {fit.sigma.get(name)})" for name in fit.model.deviations.outputs}
+    noise = [
+        f"{value:.3g} in {name}{formulas.get(name, '')}"
+        for name, value in fit.noise.items()
+        if math.isfinite(value)
+    ]
     lines += paragraph("Hidden", ", ".join(fit.model.hidden)) + paragraph("Noise", ", ".join(noise))
     if fit.log_likelihood is not None and fit.aic is not None:
         lines += paragraph("Compare", f"log-likelihood {fit.log_likelihood:.2f}, AIC {fit.aic:.2f}")

@@ -8,10 +8,12 @@ from jaxtyping import Float
 
 from jaxident.fitting.prediction import Prediction, predict, records_of
 from jaxident.fitting.result import Fit
+from jaxident.fitting.solution import DISPERSION
 from jaxident.fitting.summary import fitted_lines
 from jaxident.language.expression import evaluate_all
 from jaxident.model.rows import gives_dose
 from jaxident.numerics.compilation import float64_on_cpu
+from jaxident.shooting.settings import Refinement
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +41,8 @@ def plot_fit(fit: Fit, data: Any) -> "Figure":
 
     The model runs freely from the start that suits each record best, so the residuals show the
     model's errors as they build up, on top of the noise. The band holds the true curve with 95 %
-    confidence at each time. A last panel shows the hidden states.
+    confidence at each time. Where the likelihood's noise is not of one size, or samples are
+    censored, the residuals are standardised. A last panel shows the hidden states.
     """
     from matplotlib.figure import Figure
 
@@ -57,7 +60,9 @@ def plot_fit(fit: Fit, data: Any) -> "Figure":
         units = units if isinstance(units, dict) else {}
         panels = block.subplots(len(ratios), sharex=True, height_ratios=ratios)
         for index, name in enumerate(outputs):
-            _draw(panels[2 * index], panels[2 * index + 1], run, curve, index, _label(name, units))
+            above, below = panels[2 * index : 2 * index + 2]
+            _draw(above, run, curve, index, _label(name, units))
+            _draw_residuals(below, run, curve, index, _standardised(fit, run, index))
         if len(doses := _jump_times(fit, run)):
             for panel in panels[: 2 * len(outputs) : 2]:
                 marks = {"marker": "^", "linestyle": "", "markersize": 6, "color": _DOSE}
@@ -76,7 +81,7 @@ def plot_fit(fit: Fit, data: Any) -> "Figure":
         panels[0].set_title("; ".join(title), loc="left", fontsize="small", **_LITERAL)
         if number == 1:
             panels[0].legend(
-                loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0,
+                loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, borderaxespad=0,
                 fontsize="small", columnspacing=0.8, handlelength=1.2,
             )  # fmt: skip
     equations = fitted_lines(fit, digits=4)[:_OUTPUTS]
@@ -149,39 +154,85 @@ def _remarks(run: Prediction) -> list[str]:
     return ["sensitive to its start, so a free run parts from the data"] * run.unsettled
 
 
-def _draw(above: Any, below: Any, run: Prediction, curve: _Curve, index: int, label: str) -> None:
-    measured, simulated = run.measured[:, index], curve.outputs[:, index]
-    residuals = measured - run.run.outputs[:, index]
-    dots = {"linestyle": "", "marker": ".", "markersize": 7 if len(measured) < 200 else 2.5}
-    # More samples than can be told apart are drawn as the band that they fill.
-    style = dots if len(measured) <= 2 * _POINTS else {"linewidth": 1.6}
-    above.plot(*_thinned(run.times, measured), color=_DATA, label="data", **style)
-    limits = np.array(above.get_ylim())
-    above.plot(*_thinned(curve.times, simulated), color=_FIT, linewidth=0.9, label="simulated fit")
-    if curve.band is not None:
-        some = slice(None, None, -(-len(curve.times) // _POINTS))
-        times, middle, band = curve.times[some], simulated[some], curve.band[some, index]
-        style_of_band = {"color": _FIT, "alpha": 0.25, "linewidth": 0}
-        above.fill_between(times, middle - band, middle + band, label="95 % band", **style_of_band)
-        below.fill_between(times, -band, band, **style_of_band)
-    below.axhline(0, color=_FIT, linewidth=0.9, zorder=3)
-    below.plot(*_thinned(run.times, residuals), color=_DATA, **style)
+def _draw(panel: Any, run: Prediction, curve: _Curve, index: int, label: str) -> None:
+    simulated = curve.outputs[:, index]
+    _draw_samples(panel, run, index, run.measured[:, index])
+    limits = np.array(panel.get_ylim())
+    panel.plot(*_thinned(curve.times, simulated), color=_FIT, linewidth=0.9, label="simulated fit")
+    _draw_band(panel, curve, index, simulated)
     height = np.ptp(limits)
-    if np.ptp(above.get_ylim()) > 4 * height:  # a run that escapes must not flatten the data
-        above.set_ylim(limits[0] - height / 2, limits[1] + height / 2)
-        below.set_ylim(-height, height)
+    if np.ptp(panel.get_ylim()) > 4 * height:  # a run that escapes must not flatten the data
+        panel.set_ylim(limits[0] - height / 2, limits[1] + height / 2)
     if (aside := ~np.isnan(run.set_aside[:, index])).any():  # at the edge, if they lie beyond it
-        values = np.clip(run.set_aside[aside, index], *above.get_ylim())
+        values = np.clip(run.set_aside[aside, index], *panel.get_ylim())
         marks = {"color": "black", "label": "set aside", "clip_on": False, "scaley": False}
-        above.plot(run.times[aside], values, "x", **marks)
-    above.set_ylabel(label, **_LITERAL)
-    below.set_ylabel("residual")
+        panel.plot(run.times[aside], values, "x", **marks)
+    panel.set_ylabel(label, **_LITERAL)
+    panel.grid(alpha=0.25)
+
+
+def _draw_residuals(
+    panel: Any, run: Prediction, curve: _Curve, index: int, standardised: Series | None
+) -> None:
+    residuals = -run.errors[:, index] if standardised is None else standardised
+    if standardised is None:
+        _draw_band(panel, curve, index, np.zeros(len(curve.times)))
+    panel.axhline(0, color=_FIT, linewidth=0.9, zorder=3)
+    _draw_samples(panel, run, index, residuals)
+    measured = _thinned(run.times, run.measured[:, index])[1]
+    height = 1.1 * np.ptp(measured) if len(measured) and standardised is None else 0
+    if 0 < 4 * height < np.ptp(panel.get_ylim()):  # of a run that escapes
+        panel.set_ylim(-height, height)
+    panel.set_ylabel("residual" if standardised is None else "standardised\nresidual")
     if run.diverged_at is None and not np.isnan(residuals).all():
         with np.errstate(over="ignore"):
             spread = np.sqrt(np.nanmean(residuals**2))
-        below.set_title(f"root mean square {spread:.3g}", loc="right", fontsize="small", pad=3)
-    for panel in (above, below):
-        panel.grid(alpha=0.25)
+        panel.set_title(f"root mean square {spread:.3g}", loc="right", fontsize="small", pad=3)
+    panel.grid(alpha=0.25)
+
+
+def _draw_samples(panel: Any, run: Prediction, index: int, values: Series) -> None:
+    """A censored sample is an open triangle that points to where it lies."""
+    sides = run.runner.task.samples.sides
+    sides = np.zeros(len(values)) if sides is None else sides[:, index]
+    size = 7 if len(values) < 200 else 2.5
+    # More samples than can be told apart are drawn as the band that they fill.
+    dots = {"linestyle": "", "marker": ".", "markersize": size}
+    style = dots if len(values) <= 2 * _POINTS else {"linewidth": 1.6}
+    exact = np.where(sides == 0, values, np.nan)
+    panel.plot(*_thinned(run.times, exact), color=_DATA, label="data", **style)
+    for side, marker, label in ((-1, "v", "below limit"), (1, "^", "above limit")):
+        if (beyond := sides == side).any():
+            style = {"color": _DATA, "fillstyle": "none", "markersize": 0.5 * size + 2.5}
+            panel.plot(*_thinned(run.times[beyond], values[beyond]), marker, label=label, **style)
+
+
+def _draw_band(panel: Any, curve: _Curve, index: int, middle: Series) -> None:
+    if curve.band is not None:
+        some = slice(None, None, -(-len(curve.times) // _POINTS))
+        times, middle, band = curve.times[some], middle[some], curve.band[some, index]
+        style = {"color": _FIT, "alpha": 0.25, "linewidth": 0, "label": "95 % band"}
+        panel.fill_between(times, middle - band, middle + band, **style)
+
+
+@np.errstate(all="ignore")
+def _standardised(fit: Fit, run: Prediction, index: int) -> Series | None:
+    """The likelihood's own residuals, or `None` where plain ones suit it."""
+    name, samples = fit.model.outputs[index], run.runner.task.samples
+    likelihood = (fit.refinement or Refinement()).likelihoods(fit.model)[index]
+    values, sides = run.measured[:, index], 0 if samples.sides is None else samples.sides[:, index]
+    if likelihood.formula and run.run.deviations is not None:
+        scale = run.run.deviations[:, index]
+    elif likelihood.is_count:
+        scale = float(fit.settings.get(DISPERSION.format(name), 0))
+    elif (likelihood.is_relative or np.any(sides)) and name not in fit.sigma:
+        scale = fit.noise.get(name, np.nan)
+    else:
+        return None
+    if likelihood.impossible(values).any() or not np.isfinite(scale).any():
+        return None
+    uniform = np.random.default_rng(0).random(len(values))
+    return likelihood.standardise(run.run.outputs[:, index], scale, values, sides, uniform)
 
 
 def _thinned(times: Series, values: Series) -> tuple[Series, Series]:
