@@ -91,6 +91,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":  # pyproject.toml's, which saved files and Dask workers also read
+        return importlib.import_module("importlib.metadata").version("jaxident")
     for module, names in _LAZY.items():
         if name in names:
             return getattr(importlib.import_module(f"jaxident.{module}"), name)
@@ -100,4 +102,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *__all__, "__version__"})

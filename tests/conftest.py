@@ -43,11 +43,10 @@ def pytest_configure(config):
 @pytest.fixture(scope="session")
 def measurements():
     """The folder of real measurements, which belong to others and are not in the repository."""
-    default = Path(__file__).parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("JAXIDENT_DATA", default))
-    if not folder.is_dir():
+    if not (folder := os.environ.get("JAXIDENT_DATA")):
         pytest.skip("no real measurements: set JAXIDENT_DATA to their folder")
-    return folder
+    assert Path(folder).is_dir(), f"JAXIDENT_DATA is {folder}, which is no folder"
+    return Path(folder)
 
 
 @pytest.fixture(scope="session")
