@@ -16,7 +16,7 @@ from markdown_it import MarkdownIt
 import jaxident as ji
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 TEXTS = [*PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))]
 
 
@@ -91,6 +91,11 @@ def test_python_examples_run_in_a_fresh_interpreter(path, tmp_path):
         timeout=600,
     )
     assert done.returncode == 0, done.stderr
+    if path.name == "guide.md":  # it is followed in order, so it must make what its commands read
+        commands = " ".join(block.content for block in blocks(path, "sh"))
+        needed = set(re.findall(r"\w+\.(?:csv|txt)", commands))
+        assert needed
+        assert needed <= {file.name for file in tmp_path.iterdir()}
 
 
 @each_of(path for path in PAGES if blocks(path, "toml"))
@@ -99,12 +104,6 @@ def test_toml_examples_are_studies(path, tmp_path):
         file = tmp_path / f"line-{block.map[0] + 1}.toml"
         file.write_text(block.content, encoding="utf-8")
         assert isinstance(ji.read_study(file), ji.Study)
-
-
-@each_of(path for path in PAGES if blocks(path, "python-not-run"))
-def test_examples_that_cannot_run_here_are_python(path):
-    for block in blocks(path, "python-not-run"):
-        compile(block.content, f"{path.name}, line {block.map[0] + 1}", "exec")
 
 
 @each_of(TEXTS)

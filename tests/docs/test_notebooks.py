@@ -24,7 +24,7 @@ def code_cells(notebook):
 
 
 def test_the_notebooks_are_found():
-    assert len(NOTEBOOKS) >= 4
+    assert len(NOTEBOOKS) >= 5
 
 
 @each_notebook
@@ -40,7 +40,8 @@ def test_is_stored_without_outputs_or_machine_metadata(path):
 
 
 @each_notebook
-def test_runs_quietly_and_shows_its_figures(path, tmp_path, monkeypatch):
+def test_runs_quietly_and_shows_its_figures(path, tmp_path, monkeypatch, cache):
+    """The result is kept in pytest's cache, from which the site takes the figures."""
     for name in ("IPYTHONDIR", "JUPYTER_RUNTIME_DIR", "TMPDIR"):
         monkeypatch.setenv(name, str(tmp_path))
     for name in ("JAX_ENABLE_X64", "MPLBACKEND"):
@@ -57,3 +58,4 @@ def test_runs_quietly_and_shows_its_figures(path, tmp_path, monkeypatch):
         ]
         images = sum("image/png" in out.get("data", {}) for out in cell.outputs)
         assert images == cell.source.count("plt.subplots(") + cell.source.count("ji.plot_")
+    nbformat.write(notebook, cache.mkdir("notebooks") / path.name)

@@ -83,6 +83,6 @@ def test_the_reference_gives_the_signatures_of_the_code():
 
 def test_the_reference_gives_a_signature_for_every_export():
     """Users receive these classes from a function, and do not build them."""
-    received = {"Bootstrap", "Estimator", "Fit", "Model", "StudyResult", "theory.Guarantee"}
+    received = {"Bootstrap", "Estimator", "Fit", "Fits", "Model", "StudyResult", "theory.Guarantee"}
     exported = {name for name in PUBLIC if name.rpartition(".")[0] not in PUBLIC}
     assert exported - received - set(dict(listed_signatures())) == set()

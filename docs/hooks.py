@@ -1,0 +1,120 @@
+"""What MkDocs adds to `docs/`: the README, the notebooks with their output, and the docstrings.
+
+Pages link to each other as they lie in the repository, and those links are redirected here.
+"""
+
+import base64
+import logging
+import posixpath
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import nbformat
+from latex2mathml.converter import convert
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
+
+import jaxident as ji
+
+log = logging.getLogger("mkdocs.hooks")
+
+ROOT = Path(__file__).parents[1]
+EXECUTED = ROOT / ".pytest_cache" / "d" / "notebooks"  # by tests/docs/test_notebooks.py
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+COPIED = {
+    "README.md": "index.md",
+    "CONTRIBUTING.md": "contributing.md",
+    "CITATION.cff": "CITATION.cff",
+    "LICENSE": "LICENSE.txt",
+}
+# The place in the site of each file from outside docs/.
+MOVED = COPIED | {f"notebooks/{path.name}": f"notebooks/{path.stem}.md" for path in NOTEBOOKS}
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    added: dict[str, str | bytes] = {"reference.md": reference()}
+    added |= {place: (ROOT / name).read_text(encoding="utf-8") for name, place in COPIED.items()}
+    for path in NOTEBOOKS:
+        added |= notebook_files(path)
+    for place, content in added.items():
+        files.append(File.generated(config, place, content=content))
+    return files
+
+
+def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
+    here = page.file.src_uri
+    source = {place: name for name, place in MOVED.items()}.get(here, f"docs/{here}")
+
+    def redirected(link: re.Match[str]) -> str:
+        target = posixpath.normpath(posixpath.join(posixpath.dirname(source), link[0]))
+        target = {"notebooks": f"notebooks/{NOTEBOOKS[0].name}"}.get(target, target)
+        place = MOVED.get(target, target.removeprefix("docs/"))
+        return posixpath.relpath(place, posixpath.dirname(here) or ".")
+
+    return re.sub(r"(?<=\]\()[\w./-]+(?=[#)])", redirected, markdown)
+
+
+def reference() -> str:
+    """Every export, with those of its methods that api.md lists as supported."""
+    listed = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = [name for name in ji.__all__ if name not in ("filters", "theory")]
+    names += [
+        f"{part}.{name}" for part in ("filters", "theory") for name in getattr(ji, part).__all__
+    ]
+    parts = ["# Docstrings", "[Supported names](api.md) groups these by task."]
+    for name in sorted(names, key=lambda name: ("." in name, name.lower())):
+        members = list(dict.fromkeys(re.findall(rf"`{re.escape(name)}\.(\w+)\(", listed)))
+        parts.append(f"::: {_defined_at(name)}\n    options:\n      members: {members}")
+    return "\n\n".join(parts)
+
+
+def _defined_at(name: str) -> str:
+    """An export's own path, which is plain even where a module has the same name."""
+    part, _, last = name.rpartition(".")
+    return f"{getattr(getattr(ji, part) if part else ji, last).__module__}.{last}"
+
+
+def notebook_files(path: Path) -> dict[str, str | bytes]:
+    """A page and its figures."""
+    files: dict[str, str | bytes] = {}
+    parts = []
+    for cell in _executed(path).cells:
+        if cell.cell_type == "markdown":
+            parts.append(_with_mathml(cell.source))
+            continue
+        parts.append(f"```python\n{cell.source}\n```")
+        for output in _outputs(cell):
+            if "image/png" in output:
+                name = f"{path.stem}-{len(files) + 1}.png"
+                files[f"notebooks/{name}"] = base64.b64decode(output["image/png"])
+                parts.append(f"![The figure that this cell draws]({name})")
+            else:
+                parts.append(f"```text\n{output['text/plain'].rstrip()}\n```")
+    return files | {f"notebooks/{path.stem}.md": "\n\n".join(parts)}
+
+
+def _executed(path: Path) -> nbformat.NotebookNode:
+    """The tests' run of this notebook, so that the site need not run it again."""
+    stored = nbformat.read(path, as_version=4)
+    if (EXECUTED / path.name).exists():
+        run = nbformat.read(EXECUTED / path.name, as_version=4)
+        if [cell.source for cell in run.cells] == [cell.source for cell in stored.cells]:
+            return run
+    log.warning("%s has no figures yet. Run: pytest tests/docs/test_notebooks.py", path.name)
+    return stored
+
+
+def _outputs(cell: nbformat.NotebookNode) -> Iterator[dict[str, str]]:
+    for output in cell.outputs:
+        if output.get("name") == "stdout":
+            yield {"text/plain": output.text}
+        elif "data" in output:
+            yield output.data
+
+
+def _with_mathml(text: str) -> str:
+    """Browsers draw MathML themselves, so the site loads no script for it."""
+    text = re.sub(r"\$\$(.+?)\$\$", lambda m: convert(m[1], display="block"), text, flags=re.S)
+    return re.sub(r"\$(.+?)\$", lambda m: convert(m[1]), text)

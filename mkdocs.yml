@@ -1,0 +1,76 @@
+site_name: jaxident
+site_description: Parameters of differential equations from noisy samples, with no starting guess
+use_directory_urls: false  # so that the site also opens from a folder
+exclude_docs: |
+  hooks.py
+  __pycache__/
+
+nav:
+  - Home: index.md
+  - Guide: guide.md
+  - Fit your data:
+      - Equations: equations.md
+      - Files: files.md
+      - One fit: fitting.md
+      - Many fits: many.md
+      - Errors on flawed data: errors.md
+      - Maximum likelihood: refinement.md
+      - Finding terms: terms.md
+  - Run a study:
+      - Studies: studies.md
+      - Running at scale: scale.md
+  - Notebooks:
+      - notebooks/1-the-paper.md
+      - notebooks/2-a-measurement.md
+      - notebooks/3-a-custom-study.md
+      - notebooks/4-a-hidden-state.md
+      - notebooks/5-a-plate.md
+  - How it works:
+      - Methods: methods.md
+      - The search: search.md
+      - Filter methods: filters.md
+      - Theory: theory.md
+      - Benchmarks: benchmarks.md
+      - Comparison: comparison.md
+  - Reference:
+      - Supported names: api.md
+      - Docstrings: reference.md
+  - Contribute:
+      - Contributing: contributing.md
+      - Architecture: architecture.md
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+
+hooks: [docs/hooks.py]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: null
+            heading_level: 2
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            merge_init_into_class: true
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - sane_lists
+  - toc:
+      permalink: true
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
