@@ -4,6 +4,8 @@ Pages link to each other as they lie in the repository, and those links are redi
 """
 
 import base64
+import inspect
+import json
 import logging
 import posixpath
 import re
@@ -59,21 +61,16 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
 def reference() -> str:
     """Every export, with those of its methods that api.md lists as supported."""
     listed = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    names = [name for name in ji.__all__ if name not in ("filters", "theory")]
-    names += [
-        f"{part}.{name}" for part in ("filters", "theory") for name in getattr(ji, part).__all__
-    ]
     parts = ["# Docstrings", "[Supported names](api.md) groups these by task."]
-    for name in sorted(names, key=lambda name: ("." in name, name.lower())):
-        members = list(dict.fromkeys(re.findall(rf"`{re.escape(name)}\.(\w+)\(", listed)))
-        parts.append(f"::: {_defined_at(name)}\n    options:\n      members: {members}")
+    for prefix, module in (("", ji), ("filters.", ji.filters), ("theory.", ji.theory)):
+        for name in sorted(module.__all__, key=str.lower):
+            value = inspect.unwrap(getattr(module, name))
+            if inspect.isfunction(value) or inspect.isclass(value):
+                members = re.findall(rf"`{prefix}{name}\.(\w+)\(", listed)
+                options = {"heading": prefix + name, "toc_label": prefix + name, "members": members}
+                # Its own path is plain even where a module has the export's name, as `fit` does.
+                parts.append(f"::: {value.__module__}.{name}\n    options: {json.dumps(options)}")
     return "\n\n".join(parts)
-
-
-def _defined_at(name: str) -> str:
-    """An export's own path, which is plain even where a module has the same name."""
-    part, _, last = name.rpartition(".")
-    return f"{getattr(getattr(ji, part) if part else ji, last).__module__}.{last}"
 
 
 def notebook_files(path: Path) -> dict[str, str | bytes]:
