@@ -29,7 +29,7 @@ from jaxident.shooting.gauss_newton import Outcome, Settings, blank, inflation, 
 from jaxident.shooting.problem import Problem
 from jaxident.shooting.refit import GROSS_MISFIT, SAME, Refit, Runner, is_white
 from jaxident.shooting.segments import cut
-from jaxident.shooting.solve import MOST_REFINEMENTS, STEP_ERROR, Optimum
+from jaxident.shooting.solve import MOST_SOLVERS, STEP_ERROR, Optimum
 from jaxident.shooting.step import LINEAR_SHARE, evaluate, step_from
 from jaxident.shooting.task import weighing_gaps
 
@@ -171,7 +171,7 @@ def _checked(
     scales = LINEAR_SHARE * np.where(point.values == 0, pilots.typical, np.abs(point.values))
     settings, lanes = settings._replace(scales=scales), np.arange(len(wanted))
     whole: Any = None
-    for _ in range(MOST_REFINEMENTS):
+    for _ in range(MOST_SOLVERS):
         solver, finer, chosen = (
             problem.solver,
             tightened(problem.solver),

@@ -19,6 +19,7 @@ from jaxident.fitting.fits import Fits
 from jaxident.fitting.summary import summarise
 from jaxident.model.columns import reading_warnings
 from jaxident.readers import Table, read_records
+from jaxident.readers.reading import read_separately
 from jaxident.reports import fit_report, fits_report
 
 Text = str | None
@@ -94,7 +95,9 @@ class Shared:
         if self.out is not None:
             names = (fits_report if separately else fit_report).FILES
             fit_report.check_folder(self.out, files, self.overwrite, names)
-        tables = read_records(files, columns, optional=optional, **options)
+        tables = (read_separately if separately else read_records)(
+            files, columns, optional=optional, **options
+        )
         reading = (
             fit_report.describe_reading(tables, 1)
             if separately

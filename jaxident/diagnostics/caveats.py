@@ -1,6 +1,7 @@
 """What estimates and their standard errors do not say: bounds, bent profiles and other optima."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -30,8 +31,8 @@ def caveats(
     """
     params, labels = optima.params, np.array(names)
     found: list[list[findings.Finding]] = [[] for _ in params]
-    for lane, index in np.argwhere(_on_bounds(optima, identified) & sound[:, None]):
-        name, value = names[index], params[lane, index]
+    for lane, index in np.argwhere(_on_bounds(optima, identified) & sound[:, None]).tolist():
+        name, value = names[int(index)], float(params[lane, index])
         is_noise = name.partition("[")[0] in optima.problem.model.deviations.parameters
         kind = findings.NoiseTermAbsent if is_noise and value == 0 else findings.OnBound
         found[lane].append(kind(name, value))
@@ -67,7 +68,7 @@ def _alternatives(
     """The rivals that fit as well, and lie four standard errors from the best and each other."""
     judged, kept = ~identified.undetermined & (identified.stderr > 0), search.behind < AS_GOOD
 
-    def apart(one: np.ndarray, other: np.ndarray, behind: np.ndarray) -> np.ndarray:
+    def apart(one: np.ndarray, other: np.ndarray, behind: np.ndarray) -> Any:
         # A bent profile may reach far, so there only an exact tie with a turned sign is news.
         news = ~bent | ((np.abs(behind) < 1e-3)[:, None] & (one * other < 0))
         return (judged & news & (np.abs(one - other) > 4 * identified.stderr)).any(axis=1)

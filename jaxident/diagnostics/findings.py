@@ -423,6 +423,15 @@ class OtherOptima(Finding):
 
 
 @dataclass(frozen=True)
+class SearchMissed(Finding):
+    def __str__(self) -> str:
+        return (
+            "This may not be the global optimum: it was reached from an earlier fit, and a search "
+            "from fresh starts found nothing as good. Raise the budget, or give a guess or bounds."
+        )
+
+
+@dataclass(frozen=True)
 class SearchUnfinished(Finding):
     tried: int
     agreed: int

@@ -58,7 +58,7 @@ def entangled(
     scores = (params[free] / stderr)[loose]
     distance = scores @ np.linalg.lstsq(correlations[np.ix_(loose, loose)], scores)[0]
     absent = chi_squared_score(distance / len(scores), len(scores)) < SHOWN
-    return None if absent else Entangled([names[i] for i in free[loose]])
+    return None if absent else Entangled([names[int(i)] for i in free[loose]])
 
 
 def _groups(linked: Bool[np.ndarray, "n n"], members: np.ndarray) -> list[list[int]]:

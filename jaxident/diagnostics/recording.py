@@ -60,7 +60,7 @@ def _is_limit(values: Vector, curve: Vector) -> bool:
         return False
     decimals = 10.0 ** (np.floor(np.log10(np.ptp(levels))) - np.arange(5))
     last = next((unit for unit in decimals if _are_whole(levels / unit)), decimals[-1])
-    return np.count_nonzero(np.abs(curve[values == levels[0]] - levels[0]) > last) >= _FEWEST - 1
+    return int(np.sum(np.abs(curve[values == levels[0]] - levels[0]) > last)) >= _FEWEST - 1
 
 
 def _are_whole(values: Vector) -> bool:

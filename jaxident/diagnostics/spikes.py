@@ -123,4 +123,4 @@ def _moves_on(values: Float[np.ndarray, " samples"], jump: int, usual: float) ->
     """Whether a step beside the jump clearly goes the same way, so that both are one motion."""
     size = values[jump] - values[jump - 1]
     steps = np.sign(size) * np.diff(values[max(jump - 2, 0) : jump + 2])
-    return np.count_nonzero(steps > max(abs(size) / _ABRUPT, 2 * usual)) > 1
+    return int(np.sum(steps > max(abs(size) / _ABRUPT, 2 * usual))) > 1

@@ -1,4 +1,4 @@
-"""One attempt at a record: a task, a route to its estimate, and nothing to fall back on.
+"""One attempt at a record: a task, and one route to its estimate.
 
 Whether to try again another way is decided in `revisions`.
 """
@@ -18,9 +18,8 @@ from jaxident.fitting.solution import Solution, from_estimate, from_optimum
 from jaxident.model import Status
 from jaxident.progress import progress
 from jaxident.search.race import LANES
-from jaxident.search.search import Search, search, size_error
-from jaxident.shooting.refit import AS_GOOD
-from jaxident.shooting.solve import Optimum, Start, settle
+from jaxident.search.search import search
+from jaxident.shooting.solve import Start, settle
 from jaxident.shooting.task import Task
 
 # A search in place of the weak form runs each kind of race once, and must explain this much of
@@ -40,7 +39,7 @@ class Route(Enum):
 
 
 class Attempt(NamedTuple):
-    """With a solution `near` by, maximum likelihood starts there, with no method or search."""
+    """A solver may take a solution `near` by as its start, in place of the method or search."""
 
     task: Task
     route: Route
@@ -92,22 +91,6 @@ def as_start(task: Task, params: Any, states: Any) -> Start:
     return Start(values, None if states is None else np.asarray(states, float))
 
 
-def maximise(task: Task, start: Start | None) -> tuple[Optimum, Search | None, Solution]:
-    """The bare maximum of the likelihood, with no revision: for a pilot, a trial or a landscape.
-
-    It is the one near `start`. Without a start, or if that fails, it is the search's.
-    """
-    optimum, found = None, None
-    if start is not None and np.isfinite(start.values[:, len(task.model.states) :]).all():
-        optimum = settle(task, start)
-    fails = optimum is not None and optimum.status != Status.OK
-    if optimum is None or (fails and not (task.refinement.max_iterations or size_error(task))):
-        best, searched = search(task)
-        if optimum is None or not optimum.loss < best.loss - AS_GOOD:
-            optimum, found = best, searched
-    return optimum, found, from_optimum(task, optimum, found, task.model.parameters)
-
-
 def _searched(task: Task, names: Sequence[str], most_unexplained: float = np.inf) -> Solution:
     return from_optimum(task, *search(task, most_unexplained), names)
 
@@ -120,8 +103,9 @@ def _refined(task: Task, first: Solution, names: Sequence[str]) -> Solution:
         optimum = settle(task, start, single_first=single)
     found = from_optimum(task, optimum, None, names)
     found.method = first.method
-    found.settings = {k: v for k, v in first.settings.items() if k != "solver"} | found.settings
-    if found.converged or first.restart is not None or len(first.params) != len(found.params):
+    stale = ("solver", "starts", "agreed")
+    found.settings = {k: v for k, v in first.settings.items() if k not in stale} | found.settings
+    if found.converged or first.is_maximum or len(first.params) != len(found.params):
         return found
     ignored = ", which ignores the bounds" * task.table.bounded
     remark = f"{Failure(found.status)} The values shown are the first estimate's{ignored}."

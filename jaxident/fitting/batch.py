@@ -10,7 +10,7 @@ from jaxident.fitting import pipeline
 from jaxident.fitting.case import Case
 from jaxident.fitting.options import Request
 from jaxident.fitting.result import Fit
-from jaxident.fitting.together import Together, joins
+from jaxident.fitting.together import Together, can_be_lane
 from jaxident.model.columns import Checked, Part, check_varies, each_record
 from jaxident.model.parameters import ParameterTable
 
@@ -43,11 +43,11 @@ class Batch(NamedTuple):
 
     def lanes(self, indices: Sequence[int]) -> list[Case]:
         """Fresh cases, of those records that can be solved together."""
-        return [c for c in map(self.case, indices) if isinstance(c, Case) and joins(c)]
+        return [c for c in map(self.case, indices) if isinstance(c, Case) and can_be_lane(c)]
 
     def fit(self, indices: Sequence[int], together: Together | None) -> dict[int, Fit]:
         cases, fits = {index: self.case(index) for index in indices}, {}
-        lanes = [case for case in cases.values() if isinstance(case, Case) and joins(case)]
+        lanes = [case for case in cases.values() if isinstance(case, Case) and can_be_lane(case)]
         solved = set(map(id, together.solve(lanes))) if together and lanes else set()
         for index, case in cases.items():
             if isinstance(case, InputError):

@@ -24,7 +24,7 @@ class Choices(NamedTuple):
     """All that tells one attempt from another.
 
     The outputs at `aside` are left out, and the inputs at `bridged` are replaced by the line
-    between their neighbours. A `local` attempt starts from the current solution.
+    between their neighbours. A `local` attempt may start from the current solution.
     """
 
     route: Route
@@ -34,8 +34,8 @@ class Choices(NamedTuple):
     local: bool = False
 
     @property
-    def problem(self) -> "Choices":
-        """The same, wherever it starts."""
+    def afresh(self) -> "Choices":
+        """The same, but not local."""
         return self._replace(local=False)
 
 
@@ -61,7 +61,6 @@ class Case:
         return as_mask(self.choices.aside, self.task.samples.outputs)
 
     def attempt(self, choices: Choices) -> Attempt:
-        self.tried.add(choices)
         task, samples = self.task, self.task.samples
         if choices.interpolation != task.interpolation:
             task = task.with_settings(interpolation=choices.interpolation)

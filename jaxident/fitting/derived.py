@@ -89,7 +89,7 @@ def propagate(
                     f"{listing(lost)}. If {name} is a combination that they do determine, fix "
                     "enough parameters at the values shown to get its error."
                 )
-            elif np.isfinite(centre).all():
+            elif np.isfinite(centre).all() and not np.isnan(covariance).all():
                 warnings += _bend_warnings(name, quantities[name], ends)
     return quantities, warnings
 

@@ -50,12 +50,16 @@ def fit(
     An equation that is linear in its parameters and fully measured is fitted by `method`, an
     estimator or its name; the default, `WeakForm()`, tunes itself. `refine` goes on to maximum
     likelihood, and takes a `Refinement` for other than Gaussian noise. Any other model is always
-    fitted by maximum likelihood, after a search of at most `budget` starts, which `guess` may help
-    with values for any of the parameters.
+    fitted by maximum likelihood, after a search of about `budget` starts at most, which `guess` may
+    help with values for any of the parameters.
 
     `fixed` holds parameters at known values, and `bounds` maps a name to `(low, high)`. `derived`
     names formulas of the parameters, such as `{"M": "1/b"}`. `bounds`, `each`, `sigma`, limits
     and repeated times imply `refine`.
+
+    The fit is repeated where its residuals call for that: without an outlier, with another
+    interpolation, or by a simulation or a search in place of a weak form that fails. `Fit.method`
+    tells the outcome, and the logger `jaxident` each decision, at the level INFO.
 
     Bad input raises `InputError`. A fit that fails returns `ok` false, and says why in `warnings`.
     """

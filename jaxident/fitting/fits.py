@@ -36,7 +36,7 @@ class Fits:
     def __iter__(self) -> Iterator[Fit]:
         return iter(self._fits.values())
 
-    def __getitem__(self, label: str | int) -> Fit:
+    def __getitem__(self, label: str) -> Fit:
         """By label. Records without labels of their own are "1", "2" and so on."""
         if not isinstance(label, str):
             raise TypeError(f"Choose a fit by its label, as text: fits[fits.labels[{label!r}]].")

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from jaxident.diagnostics.profiles import held_fits
 from jaxident.errors import FitError, InputError, unknown_name
 from jaxident.estimators import Estimator, WeakForm
-from jaxident.fitting.attempts import as_start, first_estimate, is_default, maximise
+from jaxident.fitting.attempts import as_start, first_estimate, is_default
+from jaxident.fitting.maximum import maximise
 from jaxident.fitting.refined import Refined
 from jaxident.integrate.accuracy import refinements
 from jaxident.integrate.march import Path

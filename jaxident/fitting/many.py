@@ -1,6 +1,7 @@
 """`fit_many`: an independent fit of each of many records, in chunks over the cores and devices."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -15,13 +16,13 @@ from jaxident.fitting.batch import Batch
 from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.fits import Fits
 from jaxident.fitting.options import Outliers, Request, check_request
-from jaxident.fitting.result import Fit
-from jaxident.fitting.together import PILOTS, Together, can_share, choose_pilots
+from jaxident.fitting.result import Fit, with_formulas
+from jaxident.fitting.together import PILOTS, Together, can_share, choose_pilots, evenly_spaced
 from jaxident.model import Model
 from jaxident.model.censoring import Limits
-from jaxident.model.columns import Checked, Part, Sigma, split_records
+from jaxident.model.columns import Checked, Part, Sigma, each_record, split_records
 from jaxident.model.interpolation import Interpolation
-from jaxident.model.tables import as_records
+from jaxident.model.tables import as_records, with_own_table
 from jaxident.numerics import machine
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
@@ -32,7 +33,7 @@ from jaxident.text import counted
 Chunk = tuple[list[int], Together | None]
 
 # On a CPU, fewer records are done on NumPy before the compiler would be.
-_WORTH_COMPILING = 4096
+WORTH_COMPILING = 4096
 _CPU_CHUNK, _DEVICE_CHUNK = 512, 65536  # records, at most
 _COPIES = 40  # of a record's outputs and their sensitivities, that its fit holds at once
 
@@ -62,8 +63,9 @@ def fit_many(
     shared. Records may differ in times, length, gaps and inputs.
 
     `method`, `refine`, `fixed`, `bounds`, `derived`, `interpolation`, `guess`, `sigma`, `below`,
-    `above`, `budget` and `outliers` are as in `fit`. A named method fits one record after another,
-    and so is slower.
+    `above`, `budget` and `outliers` are as in `fit`. Only the default method shares its work
+    among the records. It maximises the likelihood even where `fit` uses the weak form, if that
+    gives the same estimate.
 
     A fault in the call raises `InputError`. A record that is blank, empty or hopeless is not `ok`,
     and its warning says why.
@@ -86,11 +88,20 @@ def fit_many(
             budget=budget,
             outliers=outliers,
         )
-        parse_derived(derived, request.model)
-        parts = split_records(data, by)
+        formulas = parse_derived(derived, request.model)
+        parts = _apart_if_faulty(request, split_records(data, by))
         fits = _fit_all(request, parts, devices)
-        fits = [fit.derive(derived) for fit in fits] if derived else fits
+        fits = [with_formulas(fit, formulas) for fit in fits] if formulas else fits
         return Fits([part.label for part in parts], fits)
+
+
+def _apart_if_faulty(request: Request, parts: list[Part]) -> list[Part]:
+    """A long table is read once for all its records, so one bad cell would spoil them all."""
+    if isinstance(parts[0].rows, slice) or not isinstance(
+        next(each_record(request.free, parts, request.sigma)), InputError
+    ):
+        return parts
+    return [with_own_table(part, source) for source, part in enumerate(parts)]
 
 
 def _fit_all(request: Request, parts: Sequence[Part], devices: Sequence[Any]) -> list[Fit]:
@@ -126,7 +137,7 @@ def _chunks(batch: Batch, devices: Sequence[Any]) -> Iterator[Chunk]:
     lengths = [len(r.samples.times) if isinstance(r, Checked) else 0 for r in batch.records]
     lengths = np.array(lengths)
     usable = np.flatnonzero(lengths)
-    some = batch.lanes(usable[:: -(-len(usable) // (8 * PILOTS))].tolist())
+    some = batch.lanes(evenly_spaced(usable.tolist(), 8 * PILOTS))
     if len(some) < PILOTS or not can_share(batch.request):
         yield from (([index], None) for index in range(len(lengths)))
         return
@@ -136,8 +147,8 @@ def _chunks(batch: Batch, devices: Sequence[Any]) -> Iterator[Chunk]:
     for members in (usable[classes == each] for each in np.unique(classes)):
         length = int(lengths[members].max())
         size = _chunk_size(batch.request.free, len(members), length, devices)
-        compiles = devices[0].platform != "cpu" or len(members) >= _WORTH_COMPILING
-        for indices in np.array_split(members, -(-len(members) // size)):
+        compiles = devices[0].platform != "cpu" or len(members) >= WORTH_COMPILING
+        for indices in np.array_split(members, math.ceil(len(members) / size)):
             runner = compiled_runner(next(turns), size, length) if compiles else DIRECTLY
             yield indices.tolist(), Together(pilots, runner, length, some[0].names)
 
@@ -148,8 +159,8 @@ def _chunk_size(model: Model, records: int, length: int, devices: Sequence[Any])
     memory = machine.memory_budget(devices[0]) * len(devices) // threads
     numbers = length * ((1 + states + len(model.parameters)) * len(model.outputs) + states)
     most = _CPU_CHUNK if devices[0].platform == "cpu" else _DEVICE_CHUNK
-    size = min(memory / (8 * _COPIES * numbers), 2 * -(-records // threads) - 1, most)
-    return 2 ** int(np.log2(max(size, 1)))
+    size = 2 ** int(np.log2(np.clip(memory / (8 * _COPIES * numbers), 1, most)))
+    return min(size, 2 ** math.ceil(np.log2(math.ceil(records / threads))))
 
 
 def _threads(devices: Sequence[Any]) -> int:

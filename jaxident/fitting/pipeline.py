@@ -1,11 +1,12 @@
-"""The stages of a fit. They take a list of cases, of which one record is a list of one.
+"""The stages of a fit.
 
-1. `prepare`: check the samples, and choose the route and the interpolation to begin with.
-2. `solve`: start and maximise, without the data's own spikes. Then diagnose the residuals.
-3. `revise`: repeat that with other choices, as far as the diagnosis calls for. See `revisions`.
-4. `report`: widen the errors, gather the findings, and turn those into sentences.
+1. `prepare` a record's case: check its samples, and choose a route and an interpolation.
+2. `solve` a list of cases: a first attempt at each, without the data's own spikes, and then
+   further attempts for as long as a diagnosis of the residuals calls for them. See `revisions`.
+3. `report` a case: widen its errors, gather the findings, and turn those into sentences.
 
-`fit` solves each attempt alone, and `fit_many` a whole round of them at once.
+`fit` takes one case through them, and solves each attempt alone. `fit_many` takes a chunk of cases,
+and solves a whole round of attempts at once.
 """
 
 import dataclasses
@@ -28,7 +29,7 @@ from jaxident.fitting.case import Case, Choices, as_places
 from jaxident.fitting.noise_options import check_formulas_can_be_positive
 from jaxident.fitting.options import Request, check_enough_samples, restricted
 from jaxident.fitting.result import Fit
-from jaxident.fitting.revisions import Solver, revise
+from jaxident.fitting.revisions import Attempter, revise
 from jaxident.model import Status
 from jaxident.model.censoring import censor, check_some_exact
 from jaxident.model.columns import Checked
@@ -70,8 +71,8 @@ def prepare(request: Request, checked: Checked, table: ParameterTable) -> Case:
         replicated = type(request.method) is WeakForm and not samples.distinct.all()
         request = request._replace(refines=request.refines or replicated)
         route = Route.REFINE if request.refines else Route.METHOD
-    names, notes = listed_names(model, request.each, labels), [*warnings, *request.warnings]
-    return Case(request, task, labels, names, notes, Choices(route, kind))
+    names = listed_names(model, request.each, labels)
+    return Case(request, task, labels, names, [*warnings, *request.warnings], Choices(route, kind))
 
 
 def _without_dependent_terms(case: Case) -> Case:
@@ -91,25 +92,25 @@ def _without_dependent_terms(case: Case) -> Case:
     return dataclasses.replace(case, task=task, names=list(model.parameters), notes=notes)
 
 
-def solve(cases: list[Case], solver: Solver) -> list[Case]:
-    """Give each case its final solution. Returns those that the `solver` gave up on."""
+def solve(cases: list[Case], attempter: Attempter) -> list[Case]:
+    """Give each case its final solution. Returns the cases, less any that `attempter` gave up on."""
     if cases[0].request.sets_aside:
         suspects = suspects_in_data([case.task.samples for case in cases])
         for case, aside in zip(cases, suspects, strict=True):
             case.choices = case.choices._replace(aside=as_places(aside))
-    solved, given_up = [], []
-    for case, solution in zip(cases, solver([c.attempt(c.choices) for c in cases]), strict=True):
+    for case in cases:
         route, kind, aside, *_ = case.choices
         log.info(
-            "Record %s: began with %s, %s inputs and %d spike(s) set aside",
+            "Record %s: beginning with %s, %s inputs and %d spike(s) set aside",
             *(case.labels[0], route.value, kind, len(aside)),
         )
-        if solution is None:
-            given_up.append(case)
-        else:
-            case.solution = solution
+        case.tried.add(case.choices)
+    solved = []
+    for case, first in zip(cases, attempter([c.attempt(c.choices) for c in cases]), strict=True):
+        if first is not None:
+            case.solution = first
             solved.append(case)
-    return given_up + revise(solved, solver)
+    return revise(solved, attempter)
 
 
 def report(case: Case) -> Fit:
@@ -161,23 +162,26 @@ def _findings(case: Case, outliers: list[findings.Outlier]) -> list[findings.Fin
         found.append(findings.SetAside(outliers, len(case.labels) > 1))
     if solution.fitted is not None:
         found += recording_faults(solution.fitted, flawed=cause is not None)
-    own = [*solution.remarks, *solution.caveats()]
+    own: list[findings.Finding | str] = [*solution.remarks, *solution.caveats()]
+    if case.choices.route.searches and solution.search is None and solution.converged:
+        own.append(findings.SearchMissed())
     if cause:  # a method on its own can only say that it does not fit, and the residuals say why
         own = [each for each in own if not isinstance(each, MisfitWarning)]
-        own = [*own, cause] if solution.restart else [cause, *own]
+        own = [*own, cause] if solution.is_maximum else [cause, *own]
     elif solution.status != Status.OK and not own:
         own = [f"The fit failed: {solution.status.message}."]
     # This takes the method's own errors: an offset's bias ties together parameters that the data
     # do separate. A bent profile says the same more exactly.
     if not any(isinstance(each, findings.NonQuadratic | findings.OnBound) for each in own):
-        own += filter(None, [entangled(case.names, solution.params, solution.covariance)])
+        tied = entangled(case.names, solution.params, solution.covariance)
+        own = [*own, tied] if tied else own
     return found + own
 
 
 def _how_it_was_fitted(case: Case) -> dict[str, Any]:
     request, solution, kind = case.request, case.solution, case.choices.interpolation
     method, settings, refinement = solution.method, solution.settings, None
-    if solution.restart is not None:
+    if solution.is_maximum:
         method = request.name or f"{method}, then maximum likelihood"
         refinement = request.refinement_with(kind)
     if case.task.model.interpolated and np.ptp(case.task.samples.inputs, axis=0).any():

@@ -85,6 +85,10 @@ def records_of(fit: "Fit", data: Any) -> list[Part]:
     """A long table is split as the fitted one was."""
     long = fit.by is not None and all(fit.by in column_names(table) for table in as_tables(data))
     parts = split_records(data, fit.by if long else None)
+    if fit.each:  # an empty record was left out of the fit, and has no parameters of its own
+        parts = [
+            part for part in parts if part.label in fit.labels or not _is_empty(fit, part)
+        ] or parts
     # A place in a list identifies a record only if the list is the fitted one.
     named = long or all(own_label(part.table) is not None for part in parts)
     if fit.each and not named and len(fit.labels) > 1 and (fit.by or len(parts) != len(fit.labels)):
@@ -94,6 +98,13 @@ def records_of(fit: "Fit", data: Any) -> list[Part]:
             f"record they are. Give {fix}."
         )
     return parts
+
+
+def _is_empty(fit: "Fit", part: Part) -> bool:
+    if not any(has_column(fit.model, part.table, name) for name in fit.model.outputs):
+        return False
+    outputs = read_outputs(fit.model, part.table, len(read_times(part.table)))[part.rows]
+    return bool((~np.isnan(outputs)).any(axis=1).sum() < 2)
 
 
 def predict(

@@ -15,7 +15,8 @@ from jaxident.batch.trials import fit_trials
 from jaxident.diagnostics import findings
 from jaxident.errors import FitError, InputError
 from jaxident.estimators import Estimator, WeakForm
-from jaxident.fitting.attempts import as_start, is_default, maximise
+from jaxident.fitting.attempts import as_start, is_default
+from jaxident.fitting.maximum import maximise
 from jaxident.fitting.solution import Solution, describe
 from jaxident.integrate.forcing import tabulate
 from jaxident.model import Estimate, Model, Record, Status, first_failure

@@ -144,12 +144,7 @@ class Fit:
     def derive(self, derived: Mapping[str, str] | None) -> "Fit":
         """A copy that also reports `derived` formulas, such as `{"M": "1/b"}`."""
         earlier = {name: str(formula) for name, formula in self.formulas.items()}
-        formulas = parse_derived(earlier | dict(derived or {}), self.model)
-        bends = propagate(
-            per_record(formulas, self.each, self.labels), self.params, self.covariance
-        )[1]
-        warnings = list(dict.fromkeys([*self.warnings, *bends]))
-        return replace(self, formulas=formulas, warnings=warnings)
+        return with_formulas(self, parse_derived(earlier | dict(derived or {}), self.model))
 
     def simulate(self, data: Any, *, start: Start = None, warmup: int | None = None) -> Any:
         """Run the fitted model over the times and inputs of `data`, with no feedback from it.
@@ -178,3 +173,8 @@ class Fit:
 
     def __repr__(self) -> str:
         return summarise(self)
+
+
+def with_formulas(fit: Fit, formulas: dict[str, Formula]) -> Fit:
+    bends = propagate(per_record(formulas, fit.each, fit.labels), fit.params, fit.covariance)[1]
+    return replace(fit, formulas=formulas, warnings=list(dict.fromkeys([*fit.warnings, *bends])))

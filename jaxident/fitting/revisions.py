@@ -2,8 +2,12 @@
 
 Each rule in `RULES` looks at a case's current solution, and may propose other choices together with
 the test that their solution must pass to replace it. `revise` takes the first proposal that has not
-been tried, solves it, and starts again at the top of the list. It stops when no rule has anything
-new to propose, or after `BUDGET` attempts. Nothing else in a fit tries a task twice.
+been tried, makes that attempt, and starts again at the top of the list. It stops when no rule has
+anything new to propose, or after `MOST_REVISIONS`. If the fit came from a search and has been
+revised since, one last attempt searches the final problem.
+
+A clean record takes one attempt. Inside an attempt the task never changes, though the search tries
+many starts, and shooting tries finer solvers.
 
 To watch it decide, set the logger `jaxident` to `logging.INFO`.
 """
@@ -34,10 +38,11 @@ from jaxident.shooting.refit import AS_GOOD
 
 log = logging.getLogger(__name__)
 
-BUDGET = 12  # attempts after the first
-_SHORT = 100  # samples, in which an error in the model cannot be told from noise
+MOST_REVISIONS = 12
+_SHORT = 100  # samples, in which the residuals cannot tell an error in the model from noise
 
-Solver = Callable[[list[Attempt]], Sequence[Solution | None]]
+# Solves a round of attempts. It may give up on some, by returning `None` for them.
+Attempter = Callable[[list[Attempt]], Sequence[Solution | None]]
 
 
 class Revision(NamedTuple):
@@ -46,39 +51,45 @@ class Revision(NamedTuple):
     accepts: Callable[[Solution], bool]
 
 
-def revise(cases: list[Case], solve: Solver) -> list[Case]:
-    """Revise the cases side by side, so that `solve` gets each round's attempts as one batch.
+def revise(cases: list[Case], attempter: Attempter) -> list[Case]:
+    """Revise the cases side by side, so that each round's attempts are one batch.
 
-    Returns those that it gave up on, by returning `None` for an attempt.
+    Returns the cases, less any that the `attempter` gave up on.
     """
-    given_up = []
-    for spent in range(BUDGET + 1):
-        pending = [(case, found) for case in cases if (found := _next_revision(case, spent))]
+    finished = []
+    for rules in [RULES] * MOST_REVISIONS + [()]:
+        proposals = [(case, _next_revision(case, rules)) for case in cases]
+        finished += [case for case, revision in proposals if revision is None]
+        pending, cases = [(case, revision) for case, revision in proposals if revision], []
         if not pending:
             break
-        rivals, cases = solve([case.attempt(each.choices) for case, each in pending]), []
+        rivals = attempter([case.attempt(revision.choices) for case, revision in pending])
         for (case, revision), rival in zip(pending, rivals, strict=True):
-            (given_up if rival is None else cases).append(case)
-            accepted = rival is not None and revision.accepts(rival)
-            verdict = "accepted" if accepted else "rejected"
+            case.tried.add(revision.choices)
+            verdict = "given up"
+            if rival is not None:
+                cases.append(case)
+                verdict = "rejected"
+                if revision.accepts(rival):
+                    case.solution, case.choices, verdict = rival, revision.choices, "accepted"
             log.info("Record %s: %s: %s", case.labels[0], revision.reason, verdict)
-            if rival is not None and accepted:
-                case.solution, case.choices = rival, revision.choices
-    return given_up
+    return finished + cases
 
 
-def _next_revision(case: Case, spent: int) -> Revision | None:
-    """Once the budget is spent, only the search for the final problem may still run."""
-    for rule in RULES if spent < BUDGET else ():
+def _next_revision(
+    case: Case, rules: Sequence[Callable[..., Iterator[Revision]]]
+) -> Revision | None:
+    """What was tried from fresh starts is not tried again locally."""
+    for rule in (*rules, search_the_final_problem):
         for revision in rule(case):
-            if not case.tried & {revision.choices.problem, revision.choices._replace(local=True)}:
+            if not case.tried & {revision.choices, revision.choices.afresh}:
                 return revision
-    return _search_the_final_problem(case)
+    return None
 
 
-def _changed(case: Case, **changes: object) -> Choices:
-    """A maximum of the likelihood that fits is a good start for a slightly changed task."""
-    local = case.solution.restart is not None and case.solution.describes_data
+def _nearby(case: Case, **changes: object) -> Choices:
+    """The choices with some `changes`: local, if the current maximum fits and so is a good start."""
+    local = case.solution.is_maximum and case.solution.describes_data
     return case.choices._replace(local=local, **changes)  # pyright: ignore[reportArgumentType]
 
 
@@ -91,7 +102,7 @@ def take_the_preferred_interpolation(case: Case) -> Iterator[Revision]:
     if _chooses_interpolation(case) and current.fitted is not None:
         kind = better_interpolation(current.fitted, current.noises)
         if kind is not None:
-            choices = _changed(case, interpolation=kind)
+            choices = _nearby(case, interpolation=kind)
             reason = f"the residuals prefer {kind} inputs"
             yield Revision(reason, choices, lambda r: r.converged and not _is_worse(r, current))
 
@@ -156,41 +167,44 @@ def refine_a_rough_weak_form(case: Case) -> Iterator[Revision]:
 
 
 def search_for_a_better_optimum(case: Case) -> Iterator[Revision]:
-    """A fit from one start that does not describe its data may be a false optimum.
+    """A maximum from one start that does not describe its data may be a false one. The search also
+    stands in for a weak form that had too few samples. The higher likelihood wins."""
+    current, request = case.solution, case.request
+    stands_in = current.status == Status.TOO_FEW_SAMPLES and is_default(request.method)
+    if (
+        _may_search(case)
+        and (request.refines or stands_in)
+        and not request.refinement.max_iterations
+    ):
+        choices = case.choices._replace(route=Route.SEARCH, local=False)
+        reason = "the fit does not describe its data, so search from fresh starts"
+        yield Revision(reason, choices, lambda rival: _may_replace(rival, current))
 
-    Where maximum likelihood was asked for, the higher likelihood wins. In place of the weak form,
-    the search must fit where that failed, or else leave nothing but noise.
-    """
-    current, route, request = case.solution, case.choices.route, case.request
-    if route.searches or current.describes_data or size_error(case.task):
+
+def ask_for_a_second_opinion(case: Case) -> Iterator[Revision]:
+    """Maximum likelihood was not asked for. So to replace the default method, a brief search must
+    fit where that failed, or else leave nothing but noise."""
+    current, request = case.solution, case.request
+    hopeless = current.status in (Status.TOO_FEW_SAMPLES, Status.NO_SIGNAL)
+    if not _may_search(case) or request.refines or hopeless or not is_default(request.method):
         return
-    reason = "the fit does not describe its data, so search from fresh starts"
-    if request.refines or current.status == Status.TOO_FEW_SAMPLES:
-        if not request.refinement.max_iterations and (
-            request.refines or is_default(request.method)
-        ):
-            choices = case.choices._replace(route=Route.SEARCH, local=False)
-            yield Revision(reason, choices, lambda rival: _is_no_worse(rival, current))
-    elif is_default(request.method) and current.status != Status.NO_SIGNAL:
-        yield Revision(
-            reason,
-            case.choices._replace(route=Route.SECOND_OPINION, local=False),
-            lambda rival: (
-                rival.status == Status.OK
-                and bool(rival.search and rival.search.certain)
-                and (not current.converged or rival.is_plain)
-            ),
-        )
+
+    def fits(rival: Solution) -> bool:
+        certain = rival.search is not None and bool(rival.search.certain)
+        return rival.status == Status.OK and certain and (rival.is_plain or not current.converged)
+
+    choices = case.choices._replace(route=Route.SECOND_OPINION, local=False)
+    yield Revision("the weak form does not describe the data, so search briefly", choices, fits)
 
 
-def _search_the_final_problem(case: Case) -> Revision | None:
+def search_the_final_problem(case: Case) -> Iterator[Revision]:
     """After local revisions, the count of starts that agreed and the other optima would be those
     of another problem."""
-    choices = case.choices.problem
-    if not choices.route.searches or case.solution.search is not None or choices in case.tried:
-        return None
-    reason = "the problem has changed since the search, so search again"
-    return Revision(reason, choices, lambda rival: _is_no_worse(rival, case.solution))
+    if case.choices.route.searches and case.solution.search is None:
+        reason = "the problem has changed since the search, so search again"
+        yield Revision(
+            reason, case.choices.afresh, lambda rival: _may_replace(rival, case.solution)
+        )
 
 
 # Outliers. The data's own spikes are set aside before the first attempt.
@@ -198,16 +212,21 @@ def _search_the_final_problem(case: Case) -> Revision | None:
 
 def put_back_what_is_not_gross(case: Case) -> Iterator[Revision]:
     """The fit of the other samples shows that some of those set aside are within reach of it."""
-    if case.choices.aside and (fitted := case.solution.fitted) is not None and _judges(case):
+    if (
+        case.choices.aside
+        and (fitted := case.solution.fitted) is not None
+        and _judges_outliers(case)
+    ):
         aside = as_places(outliers.proven(fitted, case.task.samples, case.aside))
         reason = f"only {len(aside)} of {len(case.choices.aside)} set aside are gross"
-        yield Revision(reason, _changed(case, aside=aside), lambda rival: rival.converged)
+        if aside != case.choices.aside:
+            yield Revision(reason, _nearby(case, aside=aside), lambda rival: rival.converged)
 
 
 def set_suspects_aside(case: Case) -> Iterator[Revision]:
     """Some residuals stand out. They stay aside if the fit without them misses any grossly."""
     current, samples = case.solution, case.task.samples
-    if (fitted := current.fitted) is None or not _judges(case):
+    if (fitted := current.fitted) is None or not _judges_outliers(case):
         return
     screened = len(current.noises) == len(fitted.noise)
     if screened and not any(noise.stands_out for noise in current.noises.values()):
@@ -216,12 +235,14 @@ def set_suspects_aside(case: Case) -> Iterator[Revision]:
     aside = outliers.few(suspects | case.aside, samples.outputs)
 
     def some_prove_gross(rival: Solution) -> bool:
-        gross = rival.fitted and outliers.proven(rival.fitted, samples, aside) & suspects
-        return gross is not None and bool(gross.any())
+        fitted = rival.fitted
+        return fitted is not None and bool(
+            (outliers.proven(fitted, samples, aside) & suspects).any()
+        )
 
     if (suspects & aside).any():
         reason = f"{suspects.sum()} residual(s) stand out, so try the fit without them"
-        yield Revision(reason, _changed(case, aside=as_places(aside)), some_prove_gross)
+        yield Revision(reason, _nearby(case, aside=as_places(aside)), some_prove_gross)
 
 
 def see_if_the_model_follows_every_sample(case: Case) -> Iterator[Revision]:
@@ -241,11 +262,11 @@ def see_if_the_model_follows_every_sample(case: Case) -> Iterator[Revision]:
     def follows(rival: Solution) -> bool:
         if current.fitted is None or rival.fitted is None:
             return current.fitted is None and (rival.converged or not current.converged)
-        return not _judges(case) or outliers.follows(rival.fitted, current.fitted, aside)
+        return not _judges_outliers(case) or outliers.follows(rival.fitted, current.fitted, aside)
 
-    choices = _changed(case, aside=())
-    if _judges(case) and aside[samples.firsts].any():
-        choices = choices.problem
+    choices = _nearby(case, aside=())
+    if _judges_outliers(case) and aside[samples.firsts].any():
+        choices = choices.afresh
     yield Revision("see whether the model can follow the samples set aside", choices, follows)
 
 
@@ -257,6 +278,7 @@ RULES = (
     bridge_spikes_in_the_inputs,
     try_the_other_interpolations,
     search_for_a_better_optimum,
+    ask_for_a_second_opinion,
     see_if_the_model_follows_every_sample,
 )
 
@@ -267,12 +289,17 @@ def _chooses_interpolation(case: Case) -> bool:
     return bool(inputs.size) and not named and bool(np.ptp(inputs, axis=0).any())
 
 
+def _may_search(case: Case) -> bool:
+    searched = case.choices.route.searches
+    return not (searched or case.solution.describes_data or size_error(case.task))
+
+
 def _may_change_method(case: Case) -> bool:
     blank = case.solution.status == Status.NO_SIGNAL
     return case.choices.route is Route.METHOD and is_default(case.request.method) and not blank
 
 
-def _judges(case: Case) -> bool:
+def _judges_outliers(case: Case) -> bool:
     """Whether outliers are to be set aside by their residuals."""
     return case.request.sets_aside and not any(each.is_robust for each in case.task.likelihoods)
 
@@ -292,14 +319,19 @@ def _is_far_better(rival: Solution, current: Solution) -> bool:
 
 
 def _is_worse(rival: Solution, current: Solution) -> bool:
-    heights = rival.height is not None and current.height is not None
-    return heights and not _is_no_worse(rival, current)
+    """Only a likelihood can show that."""
+    if rival.height is None or current.height is None:
+        return False
+    return rival.height < current.height - AS_GOOD
 
 
-def _is_no_worse(rival: Solution, current: Solution) -> bool:
-    """A search that failed too still says more than a first estimate that gave nothing."""
+def _may_replace(rival: Solution, current: Solution) -> bool:
+    """Whether a search's result is as likely as the current one, to within `AS_GOOD`.
+
+    Even one that failed says more than a first estimate that has no likelihood.
+    """
     if rival.height is None or current.height is None or not np.isfinite(current.height):
-        return rival.converged or current.restart is None
+        return rival.converged or not current.is_maximum
     ended = rival.converged or rival.status == Status.NO_SIGNAL
     return ended and rival.height > current.height - AS_GOOD
 

@@ -66,9 +66,14 @@ class Solution:
         return allow_for_flaws(self.fitted, self.noises, self.covariance, self.degrees_of_freedom)
 
     @property
+    def is_maximum(self) -> bool:
+        """Whether it comes from maximising the likelihood, and not from a method alone."""
+        return self.restart is not None
+
+    @property
     def converged(self) -> bool:
-        """Whether it lies at an optimum, even if that is one of many."""
-        return self.status == Status.OK or (self.fitted is not None and self.restart is not None)
+        """Whether it lies at an optimum, even if undetermined parameters make that one of many."""
+        return self.status == Status.OK or (self.fitted is not None and self.is_maximum)
 
     @property
     def describes_data(self) -> bool:
@@ -161,6 +166,7 @@ def from_optima(
     covariance = np.where(lost[:, :, None] | lost[:, None], infinite, covariance)
     covariance[~sound] = np.nan
     freedom = np.inf if problem.known.all() else problem.noise.freedom.sum(axis=-1)
+    freedom = np.broadcast_to(freedom, len(tasks))
 
     fits = of_optima(tasks, optima, identified, runner)
     noises = iter(describe_noise([fitted for fitted, ok in zip(fits, sound, strict=True) if ok]))
@@ -188,7 +194,7 @@ def from_optima(
             solution.search = found = Search(*(part[lane] for part in search))
             solution.settings = {"starts": int(found.tried), "agreed": int(found.agreed)} | common
         if sound[lane]:
-            solution.degrees_of_freedom = float(freedom if np.ndim(freedom) == 0 else freedom[lane])
+            solution.degrees_of_freedom = float(freedom[lane])
             solution.noise, solution.states = _noise_level(task, fits[lane]), own
             solution.fitted, solution.noises = fits[lane], next(noises)
             solution.settings["iterations"] = int(optima.iterations[lane])

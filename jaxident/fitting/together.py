@@ -1,12 +1,13 @@
-"""The pipeline for many independent records: a `Solver` that takes a round of attempts at once.
+"""The pipeline for many independent records: an `Attempter` that takes a whole round at once.
 
 What it cannot vouch for is fitted alone, by the very code of `fit`.
 """
 
-import itertools
 import logging
+import math
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from jaxident.batch.pilots import Pilots
 from jaxident.batch.records import settle_records
 from jaxident.diagnostics.outliers import suspects_in_data
 from jaxident.fitting import pipeline
-from jaxident.fitting.attempts import Attempt, Route, as_start, first_estimate, is_default, maximise
+from jaxident.fitting.attempts import Attempt, Route, as_start, first_estimate, is_default
 from jaxident.fitting.case import Case, without
+from jaxident.fitting.maximum import maximise
 from jaxident.fitting.options import Request
 from jaxident.fitting.solution import Solution, from_optima
 from jaxident.model import Status
@@ -26,20 +28,25 @@ from jaxident.shooting.stacking import stack
 from jaxident.shooting.task import Task
 
 log = logging.getLogger(__name__)
+Item = TypeVar("Item")
 
 PILOTS = 8  # records that size the dictionary; a batch of fewer is not worth one
 _TRIES = 3  # of them, for one whose fit describes its data
 
 
+def evenly_spaced(items: Sequence[Item], most: int) -> list[Item]:
+    return list(items[:: math.ceil(len(items) / most)])
+
+
 def can_share(request: Request) -> bool:
-    """A named method or optimiser is used as it was asked for, record by record."""
+    """Any other method, optimiser or kind of shooting is used as asked, on each record alone."""
     asked = request.refinement
     own_way = asked.optimiser is not None or asked.max_iterations or asked.shooting != "auto"
     return is_default(request.method) and not own_way
 
 
-def joins(case: Case) -> bool:
-    """Whether it can be a lane: one record that gaps in its inputs have not broken."""
+def can_be_lane(case: Case) -> bool:
+    """Whether it is one record, which gaps in its inputs have not broken."""
     return len(case.labels) == 1 and size_error(case.task) is None
 
 
@@ -53,11 +60,14 @@ def choose_pilots(cases: Sequence[Case]) -> Pilots:
         for task, aside in zip(tasks, suspects, strict=True)
     ]
     tasks = [task for task in tasks if not looks_like_noise(task.rows)] or tasks[:1]
-    tasks = tasks[:: -(-len(tasks) // PILOTS)]
+    tasks = evenly_spaced(tasks, PILOTS)
     tried = []
     for task in tasks[:_TRIES]:
-        first = first_estimate(task, request.method, final=False) if task.model.is_linear else None
-        tried.append(maximise(task, first and as_start(task, first.params, first.states)))
+        start = None
+        if task.model.is_linear:
+            first = first_estimate(task, request.method, final=False)
+            start = as_start(task, first.params, first.states)
+        tried.append(maximise(task, start))
         if tried[-1][2].describes_data:
             break
     best = int(np.argmin([solution.unexplained for *_, solution in tried]))
@@ -75,24 +85,25 @@ class Together(NamedTuple):
     def solve(self, cases: list[Case]) -> list[Case]:
         """Returns those that have their final solution.
 
-        The batch always maximises the likelihood. The weak form gives the same estimate, but only
-        where the equation is exact and the noise white.
+        The batch always maximises the likelihood. Where a single fit would use the weak form, that
+        is the same estimate only if the equation is exact and the noise white. And a single fit of
+        a linear model holds dependent terms at 0. So other such cases are left to it.
         """
-        weak = {id(case) for case in cases if case.choices.route is Route.METHOD}
         for case in cases:
-            if id(case) in weak:
+            if case.choices.route is Route.METHOD:
                 case.choices = case.choices._replace(route=Route.REFINE)
-        left = set(map(id, pipeline.solve(cases, self)))
-        solved = [case for case in cases if id(case) not in left]
-        return [case for case in solved if id(case) not in weak or _is_exact(case.solution)]
+        return [case for case in pipeline.solve(cases, self) if _is_as_alone(case)]
 
     def __call__(self, attempts: list[Attempt]) -> list[Solution | None]:
         """Every attempt is a fresh search, which here costs little more than a local one."""
         found: list[Solution | None] = [None] * len(attempts)
-        kinds = [(each.task.interpolation, each.route.name) for each in attempts]
-        order = sorted(range(len(attempts)), key=kinds.__getitem__)
-        for _, (*group,) in itertools.groupby(order, kinds.__getitem__):
-            if (route := attempts[group[0]].route) in (Route.SEARCH, Route.REFINE):
+        groups = defaultdict(list)
+        for index, (task, route, _) in enumerate(attempts):
+            groups[route, task.interpolation, task.likelihoods, task.samples.limits is None].append(
+                index
+            )
+        for (route, *_), group in groups.items():
+            if route in (Route.SEARCH, Route.REFINE):
                 tasks = [attempts[index].task for index in group]
                 for lane, solution in self._search(tasks, route is Route.SEARCH).items():
                     found[group[lane]] = solution
@@ -120,7 +131,8 @@ class Together(NamedTuple):
             pilots = pilots.redrawn([tasks[index] for index in left[: 4 * PILOTS]])
 
 
-def _is_exact(solution: Solution) -> bool:
-    return solution.status == Status.NO_SIGNAL or (
-        solution.status == Status.OK and solution.is_plain
-    )
+def _is_as_alone(case: Case) -> bool:
+    solution = case.solution
+    if not case.task.model.is_linear or solution.status == Status.NO_SIGNAL:
+        return True
+    return solution.status == Status.OK and (case.request.refines or solution.is_plain)

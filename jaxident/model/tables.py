@@ -1,4 +1,4 @@
-"""Arrays with a row for each record, as a list of tables."""
+"""Data of many records, as a table for each."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxident.errors import InputError
+from jaxident.model.columns import Part, column_names
 
 
 def as_records(data: Any, by: str | None) -> Any:
@@ -38,3 +39,12 @@ def as_records(data: Any, by: str | None) -> Any:
     if not count:
         raise InputError(f"{first} has no rows. Give it a row for each record.")
     return [columns | {name: wide[name][row] for name in wide} for row in range(count)]
+
+
+def with_own_table(part: Part, source: int) -> Part:
+    """A record of a long table, as the `source`th table. One that `read` gave holds no bad cell."""
+    if hasattr(part.table, "censored"):
+        return part
+    columns = {name: np.asanyarray(part.table[name]) for name in column_names(part.table)}
+    own = {name: values[part.rows] if values.ndim else values for name, values in columns.items()}
+    return Part(own, source, slice(None), part.label)

@@ -1,5 +1,6 @@
 """`read` and `read_records`: from files as people save them to columns that `fit` takes."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -84,6 +85,23 @@ def read_records(
     With `by`, a long table holds one for each value of that column, in order of first appearance,
     and each record's `label` is that value.
     """
+    return _read_files(paths, columns, options, separately=False)
+
+
+def read_separately(
+    paths: Sequence[File], columns: Columns, **options: Unpack[Options]
+) -> list[Table]:
+    """As `read_records`, for records that are fitted and reported one by one. Each is labelled by
+    its column or its file, and an empty column that a `*` fits is a record too."""
+    tables = _read_files(paths, columns, options, separately=True)
+    for table in tables:
+        table.label = table.label or (table.file if len(tables) == len(paths) > 1 else None)
+    return tables
+
+
+def _read_files(
+    paths: File | Sequence[File], columns: Columns, options: Options, *, separately: bool
+) -> list[Table]:
     for name in options:
         if name not in Options.__annotations__:
             raise unknown_name("option", name, Options.__annotations__)
@@ -98,29 +116,35 @@ def read_records(
             raise InputError(f"A file is given by its path, not by {type(path).__name__}.")
         form = _form(options)
         try:
-            tables += _read_file(os.fsdecode(path), wanted, form, options)
+            tables += _read_file(os.fsdecode(path), wanted, form, options, separately)
         except InputError as error:
             raise InputError(f"{os.fsdecode(path)}: {error}") from None
     _compare_units(tables)
     return tables
 
 
-def _read_file(path: str, wanted: selection.Wanted, form: Form, options: Options) -> list[Table]:
+def _read_file(
+    path: str, wanted: selection.Wanted, form: Form, options: Options, separately: bool
+) -> list[Table]:
     source = selection.choose_table(read_sources(path, form), wanted, form.table)
     labels = [name if column is None else column for name, column in wanted.items()]
     labels += [at for at in (options.get("time"), options.get("by")) if at is not None]
     patterns = [str(label) for label in labels if selection.is_pattern(source, label)]
     others = [label for label in (*labels, *(options.get("where") or ())) if label not in patterns]
-    if patterns and (narrowed := selection.expand_patterns(source, patterns, others)):
-        tables = []
+    if patterns and (
+        narrowed := selection.expand_patterns(source, patterns, others, empty=separately)
+    ):
+        found: dict[str, list[Table]] = {}
         for text, own in narrowed.items():
             filled: dict[Any, Any] = {pattern: pattern.replace("*", text) for pattern in patterns}
             columns = {name: filled.get(label, label) for name, label in wanted.items()}
             time = filled.get(options.get("time"), options.get("time"))
-            tables += _read_table(
-                f"{path}, * = {text}", own, columns, form, options | {"time": time}
+            name, where = filled[patterns[0]], f"{path}, * = {text}"
+            is_empty = not any(units.fold(c.name) == units.fold(name) for c in own.filled)
+            found[name] = (
+                [] if is_empty else _read_table(where, own, columns, form, options | {"time": time})
             )
-        return tables
+        return _labelled(found) if separately else [t for tables in found.values() for t in tables]
     try:
         return _read_table(path, source, wanted, form, options)
     except AmbiguousColumn:
@@ -133,6 +157,20 @@ def _read_file(path: str, wanted: selection.Wanted, form: Form, options: Options
         except InputError as error:
             raise InputError(f"In {run}: {error}") from None
     return tables
+
+
+def _labelled(found: dict[str, list[Table]]) -> list[Table]:
+    """Each column's tables under its name. An empty column gets another's times, with no values."""
+    if (like := next((tables[0] for tables in found.values() if tables), None)) is None:
+        raise InputError("Every column that * fits is empty. Check --column.")
+    for tables in found.values():
+        if not tables:
+            tables.append(empty := dataclasses.replace(like, warnings=[], censored={}, label=None))
+            empty.update({key: like[key] if key == "t" else np.nan * like[key] for key in like})
+    for name, tables in found.items():
+        for table in tables:
+            table.label = name if table.label is None else f"{name}, {table.label}"
+    return [table for tables in found.values() for table in tables]
 
 
 def _read_table(

@@ -28,7 +28,7 @@ from jaxident.shooting.step import Local, evaluate, step_from
 from jaxident.shooting.task import Task, weighing_gaps
 
 STEP_ERROR = 0.2  # standard errors: the most that a finer solver may move an estimate
-MOST_REFINEMENTS = 10
+MOST_SOLVERS = 10  # each finer than the last
 # A segment spans about a quarter of a period, in which a state travels this many of its standard
 # deviations. There are enough for a poor start to follow the data, and for the lanes to be used.
 TRAVEL, _FEWEST_SEGMENTS, _MOST_SEGMENTS = 1.5, 16, 2000
@@ -103,10 +103,10 @@ def settle(task: Task, start: Start, *, single_first: bool = False) -> Optimum:
     """The first kind of shooting that succeeds, or else the failure that came closest."""
     asked = task.refinement.shooting
     kinds = [asked == "multiple"] if asked != "auto" else [not single_first, single_first]
-    first = attempt(task, start, chained=kinds[0])
+    first = _converge(task, start, chained=kinds[0])
     if len(kinds) == 1 or (first.status == Status.OK and not _may_be_false(task, start, first)):
         return first
-    second = attempt(task, start, chained=kinds[1])
+    second = _converge(task, start, chained=kinds[1])
     lower, higher = sorted((first, second), key=lambda optimum: optimum.loss)
     # Where one stalled at a far better fit, the other has found a false optimum.
     near = higher.loss <= lower.loss + _FALSE_OPTIMUM * task.rows.counts.sum()
@@ -114,7 +114,7 @@ def settle(task: Task, start: Start, *, single_first: bool = False) -> Optimum:
 
 
 @np.errstate(all="ignore")
-def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
+def _converge(task: Task, start: Start, *, chained: bool) -> Optimum:
     """Minimise, and again with a finer solver, until the estimate stays where it is."""
     problem, point, path = prepare(task, start, chained=chained)
     settings = task.settings(problem, start.scales)
@@ -123,7 +123,7 @@ def attempt(task: Task, start: Start, *, chained: bool) -> Optimum:
     if not outcome.converged:
         outcome, allowed = _minimise(problem, begin, settings), STEP_ERROR
     error, weight = np.inf, outcome.penalty_weight
-    for _ in range(MOST_REFINEMENTS):
+    for _ in range(MOST_SOLVERS):
         point, coarse = outcome.point, outcome.best
         if error <= STEP_ERROR or not np.isfinite(coarse.assessment.loss):
             break

@@ -81,7 +81,7 @@ class Task:
         plain, limits = self.refinement.likelihoods(self.model), self.samples.limits
         if limits is None:
             return plain
-        pairs = zip(plain, np.isfinite(limits).any(axis=(0, 2)).tolist(), strict=True)
+        pairs = zip(plain, map(bool, np.ravel(np.isfinite(limits).any(axis=(0, 2)))), strict=True)
         return tuple(dataclasses.replace(each, censored=censored) for each, censored in pairs)
 
     @cached_property

@@ -21,6 +21,7 @@ from jaxident.integrate.march import Path, Schedule, Solver, march
 from jaxident.language.equations import Signal
 from jaxident.language.expression import TIME, Call, substitute, to_text, walk
 from jaxident.model import Model
+from jaxident.numerics.backend import select
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.simulation import System
 from jaxident.simulation.systems import signals_at
@@ -89,7 +90,7 @@ class Run:
             gaps = np.abs(path.end[:-1, 0] - starts[1:])
             arrived = (gaps <= _ARRIVED * self.solver.tolerance * sizes).all(axis=1)
             count = 1 + int(np.argmin([*arrived, False]))
-            block = Block(rows[:count], Path(*(part[:count] for part in path)))
+            block = Block(rows[:count], select(path, slice(count)))
             if self.accepts(block):
                 yield block
             first, start = first + count * length, path.end[count - 1, 0]
@@ -252,5 +253,5 @@ def _differenced(solve: Callable[..., Path], params: Table, starts: Table, moves
         above, below = np.split(values[..., 1:], 2, axis=-1)
         return np.moveaxis(np.append(values[..., :1], (above - below) / (2 * moves), -1), -1, 1)
 
-    outputs, states, switches, end, error, steps = path
+    outputs, states, switches, end, error, steps, *_ = path
     return Path(bundle(outputs), states[0], switches[0], bundle(end), error[0], steps.max(axis=0))

@@ -24,7 +24,7 @@ from jaxident.readers.columns.names import (
 from jaxident.readers.options import option
 from jaxident.readers.source import Column, Source, Values
 from jaxident.readers.text.layout import LEAST_ROWS
-from jaxident.readers.units import fold, split_run, split_unit
+from jaxident.readers.units import fold, split_run, split_unit, time_rank
 
 # Each signal's column. None leaves it to be found by the signal's own name.
 Wanted = Mapping[str, str | int | None]
@@ -183,12 +183,13 @@ def choose_column(source: Source, label: str | int, flag: str = "column") -> Col
 
 
 def expand_patterns(
-    source: Source, patterns: Sequence[str], others: Iterable[str | int]
+    source: Source, patterns: Sequence[str], others: Iterable[str | int], *, empty: bool = False
 ) -> dict[str, Source]:
     """A table for each text that `*` stands for in the first pattern, such as `Y_*[1]`.
 
     It lacks the columns that the patterns fit with another text, unless `others` names them. So
-    the work grows only with the number of columns, and not with its square.
+    the work grows only with the number of columns, and not with its square. A time column
+    gives no table, and nor does an empty one unless `empty` ones are wanted.
     """
     needed = set()
     for label in others:
@@ -196,10 +197,14 @@ def expand_patterns(
             needed |= {(column := choose_column(source, label)), *column.operands}
     fitted: dict[str, list[Column]] = {}
     texts: list[str] = []
+    blank = [column for column in source.columns if empty and column.content == "nothing"]
     for number, label in enumerate(patterns):
         pattern = re.compile(re.escape(label).replace(r"\*", "(.+)"), re.IGNORECASE)
-        for column in source.filled:
-            if match := pattern.fullmatch(column.name):
+        for column in sorted([*source.filled, *blank], key=lambda column: column.number):
+            is_clock = (
+                column in needed or column.content == "stamps" or time_rank(column.name) in (0, 1)
+            )
+            if (match := pattern.fullmatch(column.name)) and not (label == "*" and is_clock):
                 fitted.setdefault(fold(match[1]), []).append(column)
                 texts += [match[1]] * (number == 0)
     taken = {column for columns in fitted.values() for column in columns} - needed
