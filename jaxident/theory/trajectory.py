@@ -253,5 +253,5 @@ def _differenced(solve: Callable[..., Path], params: Table, starts: Table, moves
         above, below = np.split(values[..., 1:], 2, axis=-1)
         return np.moveaxis(np.append(values[..., :1], (above - below) / (2 * moves), -1), -1, 1)
 
-    outputs, states, switches, end, error, steps = path
+    outputs, states, switches, end, error, steps, *_ = path
     return Path(bundle(outputs), states[0], switches[0], bundle(end), error[0], steps.max(axis=0))
