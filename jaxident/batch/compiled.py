@@ -85,12 +85,15 @@ def program(kernel: Any, platform: str) -> Any:
     return jax.jit(kernel, static_argnums=0, **(quick_options() if platform == "cpu" else {}))
 
 
+# An array that serves all lanes broadcasts against them, whatever the user has JAX set to.
+@jax.numpy_rank_promotion("allow")
 def _minimise(
     group: int, problem: Problem, begin: Outcome, settings: Settings, used: Any
 ) -> Outcome:
     return minimise(problem, begin, settings._replace(group=group), used)
 
 
+@jax.numpy_rank_promotion("allow")
 def _shoot(group: int, problem: Problem, point: Point, used: Any) -> Path:
     def some(lanes: Any) -> Path:
         own = select(point, lanes)  # the solver passes over a lane without values

@@ -26,6 +26,7 @@ from jaxident.shooting.covariance import identify, listed
 from jaxident.shooting.gauss_newton import blank, descend
 from jaxident.shooting.refit import SAME, TIE, is_preferred, is_white
 from jaxident.shooting.solve import Optimum, Start, settle, unimproved
+from jaxident.shooting.step import evaluate
 from jaxident.shooting.task import Task
 
 log = logging.getLogger(__name__)
@@ -94,6 +95,7 @@ def search(task: Task, most_unexplained: float = np.inf) -> tuple[Optimum, Searc
         optima = _distinct_optima(short, candidates)
         if timing_parameters(task.model) and len(task.origins) == 1:
             optima += _beyond_kinks(short, _best_of(optima))
+        optima += _mirror_image(short, optima)
         best = _best_of(optima)
         rivals = [each for each in optima if each is not best and each.status == Status.OK]
         best = _repaired(task, best) if len(task.origins) > 1 else best
@@ -239,6 +241,29 @@ def _beyond_kinks(short: ShortForm, best: Optimum) -> list[Optimum]:
         return []
     start = Start(found.point.values[lane], None, scales[lane], problem.solver.widths)
     return [settle(short.task, start, single_first=True)]
+
+
+@np.errstate(all="ignore")
+def _mirror_image(short: ShortForm, optima: list[Optimum]) -> list[Optimum]:
+    """An image of the best under a symmetry, if one fits as well and is not among the `optima`.
+
+    In a race, many points along a ridge of the best can crowd its image out.
+    """
+    best, starts = _best_of(optima), short.starts
+    if best.status != Status.OK:
+        return []
+    problem = starts.task.problem(None, starts.rows).replace(solver=best.problem.solver)
+    images = starts.images(best.point.values, LANES)
+    point, scales, *_ = as_start(problem, images, starts.typical)
+    losses = evaluate(problem, point, 1.0).assessment.loss
+    new = np.abs(losses - losses[0]) < TIE
+    for each in optima:
+        new &= ~(_in_basin(each, images) & (each.loss < best.loss + TIE))
+    lanes, widths = np.flatnonzero(new[1:])[:1] + 1, problem.solver.widths
+    return [
+        settle(short.task, Start(images[i], None, scales[i], widths), single_first=True)
+        for i in lanes
+    ]
 
 
 def _best_of(optima: list[Optimum]) -> Optimum:

@@ -25,28 +25,51 @@ _BLANK_ITERATIONS = 5
 
 
 class Mirrors(NamedTuple):
-    """Symmetries that a search found: each takes the values in some `order`, and turns `signs`."""
+    """Symmetries that a search found. Each takes the values in some `order`, turns `signs`, and
+    multiplies each value by the ratio of those at `over` and `under`, which mostly are the same."""
 
     order: Int[Any, "mirrors unknowns"]
     signs: Float[Any, "mirrors unknowns"]
+    over: Int[Any, "mirrors unknowns"]
+    under: Int[Any, "mirrors unknowns"]
 
     @staticmethod
+    @np.errstate(all="ignore")
     def of(optimum: Optimum, search: Search | None) -> "Mirrors":
         """From the rivals that tie with the `optimum`, if its records share every parameter."""
-        own, (*_, unknowns), found = optimum.params, optimum.point.values.shape, {}
-        states = len(optimum.problem.model.states)
-        tied = (
-            search.rivals[search.behind < SAME] if search and len(own) + states == unknowns else ()
-        )
-        for rival in tied:
+        own, unknowns = optimum.point.values[0], optimum.point.values.shape[-1]
+        states, same, found = len(optimum.problem.model.states), np.arange(unknowns), {}
+        shared = search is not None and len(optimum.params) + states == unknowns
+        for rival in search.rivals[search.behind < SAME] if search and shared else ():
+            rival = np.append(own[:states], rival)
             matches = np.isclose(np.abs(rival)[:, None], np.abs(own), rtol=0.02, atol=0)
+            matches[:, :states] &= np.eye(unknowns, states, dtype=bool)
             moved = matches.any(axis=1) & ~matches.diagonal()
-            order = np.where(moved, matches.argmax(axis=1), np.arange(len(own)))
-            signs = np.where(rival * own[order] < 0, -1.0, 1.0)
+            order, over, under = np.where(moved, matches.argmax(axis=1), same), 0 * same, 0 * same
+            for i in np.flatnonzero(moved):
+                scaled = np.isclose(np.abs(rival), np.abs(own * own[i] / own[order[i]]), 0.02, 0)
+                over[scaled & ~matches.any(axis=1)], under[scaled & ~matches.any(axis=1)] = (
+                    i,
+                    order[i],
+                )
+            signs = np.where(rival * own[order] < 0, -1, 1)
             if moved.any() or (signs < 0).any():
-                found[(*range(states), *(states + order)), (*[1.0] * states, *signs)] = None
-        table = np.reshape(list(found), (len(found), 2, unknowns))
-        return Mirrors(table[:, 0].astype(np.int32), table[:, 1])
+                found[(*order, *signs, *over, *under)] = None
+        order, signs, over, under = np.reshape(list(found), (len(found), 4, unknowns)).swapaxes(
+            0, 1
+        )
+        order, over, under = (part.astype(np.int32) for part in (order, over, under))
+        return Mirrors(order, signs.astype(float), over, under)
+
+    @np.errstate(all="ignore")
+    def image(self, which: Any, values: Float[Any, "*batch records unknowns"]) -> Any:
+        xp, (order, signs, over, under) = namespace(self, values), (part[which] for part in self)
+        ratio = xp.abs(values[..., over] / values[..., under])
+        return (
+            values[..., order]
+            * xp.where(xp.isfinite(ratio), ratio, 1)
+            * xp.broadcast_to(signs, values.shape)
+        )
 
 
 def shared_search(
@@ -76,7 +99,7 @@ def shared_search(
         values = nearest(wanted & ~(trusted & first))[..., rank, :, :]
         if count:
             which, table = xp.clip(number - mirrored.start, 0, count - 1), problem.table
-            image = found.best.point.values[..., mirrors.order[which]] * mirrors.signs[which]
+            image = mirrors.image(which, found.best.point.values)
             is_mirror = (mirrored.start <= number) & (number < mirrored.stop)
             values = xp.where(is_mirror, xp.clip(image, table.low, table.high), values)
         start = as_start(problem, values, typical, nodes)

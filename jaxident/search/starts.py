@@ -1,6 +1,7 @@
 """Starting points for the race: what the data show directly, and random draws for the rest."""
 
 import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -208,6 +209,13 @@ class Starts:
         redrawn = (np.abs(opening) < 2 * noise) & (random.random((count, 1, 1)) < 0.5)
         return np.where(redrawn, faint, opening)
 
+    def images(self, values: Float[np.ndarray, "records unknowns"], most: int) -> Values:
+        """The `values` themselves, and then their images under the commonest symmetries."""
+        table, states = self.task.table, len(self.task.model.states)
+        free = [i for i in range(states, values.shape[-1]) if not table.fixed[:, i].all()]
+        found = np.array([values, *itertools.islice(_images(values, free), most - 1)])
+        return np.clip(np.where(table.own, found, found[:, :1]), table.low, table.high)
+
     def variations(
         self, random: np.random.Generator, best: Values, count: int
     ) -> tuple[Values, Values]:
@@ -215,21 +223,31 @@ class Starts:
 
         These find the optima that a symmetry makes equal, and those next to a false one.
         """
-        table, states = self.task.table, len(self.task.model.states)
+        table = self.task.table
         drawn, sizes = self.draw(random, count)
-        free = [i for i in range(states, best.shape[-1]) if not table.fixed[:, i].all()]
-        pairs = list(itertools.combinations(free, 2))
-        moves = [
-            *(((i,), False) for i in free),
-            *((p, True) for p in pairs),
-            *((p, False) for p in pairs),
-        ]
         values = np.where(random.random((count, 1, best.shape[-1])) < 0.3, drawn, best)
-        for lane, (columns, swap) in zip(values[: 3 * count // 4], moves, strict=False):
-            lane[:] = best
-            lane[:, columns] = best[:, columns[::-1]] if swap else -best[:, columns]
+        images = self.images(best, 1 + 3 * count // 4)[1:]
+        values[: len(images)] = images
         shared = np.where(table.own, values, values[:, :1])
         return np.clip(shared, table.low, table.high), np.where(shared == 0, sizes, np.abs(shared))
+
+
+def _images(values: Float[np.ndarray, "records unknowns"], free: list[int]) -> Iterator[np.ndarray]:
+    """Turned signs and swaps of the `free` columns. Two rates in a chain can swap if a
+    third parameter takes up their ratio, as a volume does for absorption and elimination."""
+
+    def changed(columns: Sequence[int], new: np.ndarray) -> np.ndarray:
+        image = values.copy()
+        image[:, columns] = new
+        return image
+
+    pairs = list(itertools.combinations(free, 2))
+    yield from (changed([i], -values[:, [i]]) for i in free)
+    yield from (changed([i, j], values[:, [j, i]]) for i, j in pairs)
+    yield from (changed(pair, -values[:, pair]) for pair in pairs)
+    for i, j, k in itertools.permutations(free, 3):
+        ratio = values[:, i] / np.where(values[:, j] == 0, 1, values[:, j])
+        yield changed([i, j, k], np.column_stack([values[:, [j, i]], values[:, k] * ratio]))
 
 
 @lru_cache(maxsize=256)

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxident as ji
@@ -143,3 +144,28 @@ def test_bad_input_has_status_2_and_names_its_cause(run, options, changes, messa
     assert status == 2
     assert message in json.loads(output)["error"]
     assert "Error: " in messages
+
+
+def test_a_plate_is_fitted_well_by_well(run, tmp_path):
+    rates, names = np.linspace(1, 4, 10), ["=1+1", "@A2", *(f"A{n}" for n in range(3, 11))]
+    wells = 0.5 + np.exp(-rates[:, None] * T) + np.random.default_rng(0).normal(0, 0.002, (10, 120))
+    wells[8], wells[9] = np.random.default_rng(1).normal(0, 0.002, 120), np.nan
+    pd.DataFrame({"Time (s)": T} | dict(zip(names, wells, strict=True))).to_csv(
+        "p.csv", index=False
+    )
+    plate = {"files": ["p.csv"], "column": "x=*"}
+
+    status, output, _ = run("--separately", "--out", "out", **plate)
+    assert status == 0
+    for part in ("10 records: 8 ok", "A9: No signal", "A10: Too few samples"):
+        assert part in output
+    table = pd.read_csv("out/fits.csv")
+    assert table["record"].tolist() == ["'=1+1", "'@A2", *names[2:]]
+    np.testing.assert_allclose(table["a"][:8], rates[:8], rtol=0.02)
+    assert (tmp_path / "out/page-01.png").read_bytes().startswith(b"\x89PNG")
+    assert run("--separately", "--out", "out", **plate)[0] == 2
+
+    document = json.loads(run("--separately", "--json", **plate)[1], parse_constant=pytest.fail)
+    assert [(f["label"], f["ok"]) for f in document["fits"]] == [(n, n in names[:8]) for n in names]
+    assert run("--separately", files=["p.csv"], column="x=A9")[0] == 1
+    assert "Keep one" in run("--separately", "--each", "a", **plate)[2]

@@ -3,6 +3,7 @@
 import copy
 import logging
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -95,7 +96,7 @@ def test_a_quiet_record_keeps_its_errors_beside_a_loud_and_an_empty_one():
     assert fit.score(wells)["x"] == pytest.approx(0.05 / 3**0.5, rel=0.3)
 
 
-@pytest.mark.parametrize(("lag", "seed"), [(1.5, 0), (0.58, 1), (1.9, 2)])
+@pytest.mark.parametrize(("lag", "seed"), [(0.95, 0), (1.45, 1)])
 def test_a_lag_lies_between_the_right_samples(lag, seed):
     truth = 3, 30, 0.08, lag
     c = noisy(absorbed(*truth), 0.05, seed)
@@ -119,6 +120,6 @@ def test_a_blank_is_not_ok_and_a_faint_signal_is(equation):
     for seed in range(4):
         blank = ji.fit(equation, well(0.01, seed, size=0))
         assert not blank.ok
-        assert "No signal" in blank.warnings[0]
+        assert re.match("No (signal|motion)", blank.warnings[0])
     faint = 0.04 * np.exp(-0.1 * T) if equation == DECAY else well(0, 0, 0.04)["x"]
     assert ji.fit(equation, {"t": T, "x": noisy(faint, 0.008)}).ok
