@@ -16,7 +16,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=10_000)
     parser.add_argument("--scipy-trials", type=int, default=200)
-    parser.add_argument("--fit-trials", type=int, default=200, help="trials of the method fit")
+    parser.add_argument("--fit-trials", type=int, default=5000, help="trials of the method fit")
     parser.add_argument("--repeats", type=int, default=3, help="each figure is their median")
     options = parser.parse_args()
     records = baseline.records(options.scipy_trials)
