@@ -1,6 +1,5 @@
 site_name: jaxident
 site_description: Parameters of differential equations from noisy samples, with no starting guess
-use_directory_urls: false  # so that the site also opens from a folder
 exclude_docs: |
   hooks.py
   __pycache__/
@@ -42,7 +41,7 @@ nav:
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.integrate]
 
 hooks: [docs/hooks.py]
 
@@ -54,13 +53,11 @@ plugins:
           paths: [.]
           options:
             docstring_style: null
-            heading_level: 2
+            heading_level: 3
             separate_signature: true
             show_bases: false
-            show_root_full_path: false
-            show_root_heading: true
+            show_root_toc_entry: false
             show_source: false
-            merge_init_into_class: true
 
 markdown_extensions:
   - pymdownx.highlight

@@ -5,11 +5,11 @@ Pages link to each other as they lie in the repository, and those links are redi
 
 import base64
 import inspect
-import json
 import logging
 import posixpath
 import re
-from collections.abc import Iterator
+import textwrap
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import nbformat
@@ -65,12 +65,22 @@ def reference() -> str:
     for prefix, module in (("", ji), ("filters.", ji.filters), ("theory.", ji.theory)):
         for name in sorted(module.__all__, key=str.lower):
             value = inspect.unwrap(getattr(module, name))
-            if inspect.isfunction(value) or inspect.isclass(value):
-                members = re.findall(rf"`{prefix}{name}\.(\w+)\(", listed)
-                options = {"heading": prefix + name, "toc_label": prefix + name, "members": members}
-                # Its own path is plain even where a module has the export's name, as `fit` does.
-                parts.append(f"::: {value.__module__}.{name}\n    options: {json.dumps(options)}")
+            if not (inspect.isfunction(value) or inspect.isclass(value)):
+                continue
+            parts.append(f"## {prefix}{name}")
+            if f"`{prefix}{name}(" in listed:  # users call it, and do not only receive it
+                parts.append(f"```python\n{_signature(name, value)}\n```")
+            members = re.findall(rf"`{prefix}{name}\.(\w+)\(", listed)
+            # Its own path is plain even where a module has the export's name, as `fit` does.
+            parts.append(f"::: {value.__module__}.{name}\n    options: {{members: {members}}}")
     return "\n\n".join(parts)
+
+
+def _signature(name: str, value: Callable[..., object]) -> str:
+    """Taken at run time, since the source of an Equinox module does not show it."""
+    arguments = inspect.signature(value).parameters.values()
+    public = [each.replace(annotation=each.empty) for each in arguments if each.name[0] != "_"]
+    return textwrap.fill(f"{name}{inspect.Signature(public)}", 88, subsequent_indent="    ")
 
 
 def notebook_files(path: Path) -> dict[str, str | bytes]:
