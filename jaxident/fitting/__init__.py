@@ -2,7 +2,6 @@
 
 from jaxident.fitting.bootstrap import Bootstrap
 from jaxident.fitting.fit import fit
-from jaxident.fitting.result import Fit
-from jaxident.fitting.storage import load_fit
+from jaxident.fitting.result import Fit, load_fit
 
 __all__ = ["Bootstrap", "Fit", "fit", "load_fit"]

@@ -1,7 +1,7 @@
 """The parametric bootstrap: a Monte-Carlo study of the experiment that was fitted."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jaxident.estimators import Estimator
 from jaxident.files import to_plain
 from jaxident.filters.checks import whole_number
 from jaxident.fitting.derived import per_record
+from jaxident.fitting.fit_data import FitData
 from jaxident.fitting.replicas import experiment_of
 from jaxident.language.calculus import derivative
 from jaxident.language.expression import Name, evaluate, substitute
@@ -19,9 +20,6 @@ from jaxident.model import Estimate, Status
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
 from jaxident.text import LABEL_WIDTH, counted, listing, paragraph, rounded
-
-if TYPE_CHECKING:
-    from jaxident.fitting.result import Fit
 
 FEWEST_TRIALS = 20
 # Coverage is worth a warning if it falls this far short of the level, beyond three times its error.
@@ -38,7 +36,7 @@ class Bootstrap:
     are over the other trials.
     """
 
-    fit: "Fit"
+    fit: FitData
     truth: dict[str, float]
     estimates: dict[str, Float[np.ndarray, " trials"]]
     stderr: dict[str, Float[np.ndarray, " trials"]]
@@ -155,7 +153,9 @@ class Bootstrap:
         }
 
 
-def bootstrap(fit: "Fit", data: Any, trials: int, seed: int, method: Estimator | None) -> Bootstrap:
+def bootstrap(
+    fit: FitData, data: Any, trials: int, seed: int, method: Estimator | None
+) -> Bootstrap:
     trials, seed = whole_number("trials", trials, FEWEST_TRIALS), whole_number("seed", seed, 0)
     if not isinstance(method, Estimator | None):
         raise InputError(f"method must be the estimator that the fit used, not {method!r}.")
@@ -187,7 +187,7 @@ def bootstrap(fit: "Fit", data: Any, trials: int, seed: int, method: Estimator |
     return Bootstrap(fit, truth, estimates, stderr, status, seed, noise.text)
 
 
-def _quantities(fit: "Fit", names: list[str], found: Estimate) -> tuple[dict, dict]:
+def _quantities(fit: FitData, names: list[str], found: Estimate) -> tuple[dict, dict]:
     """The free parameters and the derived quantities, and their errors, for any batch."""
     params, errors = (np.moveaxis(part, -1, 0) for part in (found.params, found.stderr))
     free = [name for name in names if fit.stderr[name] != 0]

@@ -93,7 +93,7 @@ def _without_dependent_terms(case: Case) -> Case:
 
 
 def solve(cases: list[Case], attempter: Attempter) -> list[Case]:
-    """Give each case its final solution. Returns the cases, less any that `attempter` gave up on."""
+    """Give each case its final solution. Returns them, less any that `attempter` gave up on."""
     if cases[0].request.sets_aside:
         suspects = suspects_in_data([case.task.samples for case in cases])
         for case, aside in zip(cases, suspects, strict=True):

@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxident.errors import FitError, InputError, unknown_name
 from jaxident.fitting.case import cleaned
+from jaxident.fitting.fit_data import FitData
 from jaxident.fitting.free_run import FreeRun, Run, Vector
 from jaxident.integrate.steady import NO_STEADY_STATE
 from jaxident.model import Model
@@ -32,9 +33,6 @@ from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
 from jaxident.shooting.settings import Refinement
 from jaxident.shooting.task import Task
-
-if TYPE_CHECKING:
-    from jaxident.fitting.result import Fit
 
 Start = Mapping[str, float] | Sequence[float] | None
 
@@ -81,7 +79,7 @@ class Prediction(NamedTuple):
         return self.run.change > _UNSETTLED
 
 
-def records_of(fit: "Fit", data: Any) -> list[Part]:
+def records_of(fit: FitData, data: Any) -> list[Part]:
     """A long table is split as the fitted one was."""
     long = fit.by is not None and all(fit.by in column_names(table) for table in as_tables(data))
     parts = split_records(data, fit.by if long else None)
@@ -100,7 +98,7 @@ def records_of(fit: "Fit", data: Any) -> list[Part]:
     return parts
 
 
-def _is_empty(fit: "Fit", part: Part) -> bool:
+def _is_empty(fit: FitData, part: Part) -> bool:
     if not any(has_column(fit.model, part.table, name) for name in fit.model.outputs):
         return False
     outputs = read_outputs(fit.model, part.table, len(read_times(part.table)))[part.rows]
@@ -108,7 +106,7 @@ def _is_empty(fit: "Fit", part: Part) -> bool:
 
 
 def predict(
-    fit: "Fit",
+    fit: FitData,
     part: Part,
     start: Start,
     warmup: int | None,
@@ -193,7 +191,7 @@ def predict(
     )
 
 
-def _likelihoods_for_the_start(fit: "Fit", samples: Samples) -> dict[str, str]:
+def _likelihoods_for_the_start(fit: FitData, samples: Samples) -> dict[str, str]:
     """The fit's own where counts, limits or a formula shape the noise, and else least squares."""
     kinds = (fit.refinement or Refinement()).likelihoods(fit.model)
     return {
@@ -204,7 +202,7 @@ def _likelihoods_for_the_start(fit: "Fit", samples: Samples) -> dict[str, str]:
     }
 
 
-def simulate_records(fit: "Fit", data: Any, start: Start, warmup: int | None) -> Any:
+def simulate_records(fit: FitData, data: Any, start: Start, warmup: int | None) -> Any:
     model = fit.model
     shown = model.measuring([*model.outputs, *model.observables[len(model.variables) :]])
     tables = [{"t": read_times(table)} for table in as_tables(data)]
@@ -216,7 +214,7 @@ def simulate_records(fit: "Fit", data: Any, start: Start, warmup: int | None) ->
     return tables if isinstance(data, Sequence) else tables[0]
 
 
-def score_records(fit: "Fit", data: Any, start: Start, warmup: int | None) -> dict[str, float]:
+def score_records(fit: FitData, data: Any, start: Start, warmup: int | None) -> dict[str, float]:
     runs = _trusted(fit, data, start, warmup, score=True, model=fit.model)
     errors = np.concatenate([each.errors[warmup:] for each in runs])
     scores = {}
@@ -229,7 +227,7 @@ def score_records(fit: "Fit", data: Any, start: Start, warmup: int | None) -> di
     return scores
 
 
-def _parameter_names(fit: "Fit", part: Part) -> list[str]:
+def _parameter_names(fit: FitData, part: Part) -> list[str]:
     if fit.each and part.label not in fit.labels:
         raise InputError(
             f"{unknown_name('record', part.label, fit.labels)} Each has its own "
@@ -239,7 +237,7 @@ def _parameter_names(fit: "Fit", part: Part) -> list[str]:
     return [f"{name}[{part.label}]" if name in fit.each else name for name in fit.model.parameters]
 
 
-def _own_starts(fit: "Fit", part: Part) -> list[dict[str, float]]:
+def _own_starts(fit: FitData, part: Part) -> list[dict[str, float]]:
     own = [
         start for start, label in zip(fit.starts, fit.labels, strict=False) if label == part.label
     ]
@@ -247,7 +245,7 @@ def _own_starts(fit: "Fit", part: Part) -> list[dict[str, float]]:
 
 
 def _trusted(
-    fit: "Fit", data: Any, start: Start, warmup: int | None, *, score: bool, model: Model
+    fit: FitData, data: Any, start: Start, warmup: int | None, *, score: bool, model: Model
 ) -> list[Prediction]:
     runs = [
         predict(fit, part, start, warmup, score=score, model=model)

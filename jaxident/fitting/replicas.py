@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from jaxident.diagnostics.noise import describe_noise
 from jaxident.diagnostics.responses import of_method, of_optima
 from jaxident.errors import FitError, InputError
 from jaxident.estimators import BY_NAME, Estimator, WeakForm
+from jaxident.fitting.fit_data import FitData
 from jaxident.fitting.revisit import optimum_of, task_of
 from jaxident.fitting.solution import describe
 from jaxident.integrate.accuracy import refinements
@@ -30,9 +31,6 @@ from jaxident.shooting.problem import Point
 from jaxident.shooting.rows import as_rows
 from jaxident.shooting.stacking import stacked_forcing
 from jaxident.shooting.task import Task
-
-if TYPE_CHECKING:
-    from jaxident.fitting.result import Fit
 
 Outputs = Float[np.ndarray, "trials samples outputs"]
 Inputs = Float[np.ndarray, "trials samples inputs"] | None
@@ -135,7 +133,7 @@ class Experiment(NamedTuple):
 
 
 def experiment_of(
-    fit: "Fit", data: Any, method: Estimator | None, pilot: np.random.Generator
+    fit: FitData, data: Any, method: Estimator | None, pilot: np.random.Generator
 ) -> Experiment:
     """`pilot` draws the record that a method is tuned on. Call it in float64."""
     task = task_of(fit, data)
@@ -163,7 +161,7 @@ def experiment_of(
     )
 
 
-def _search_of(fit: "Fit") -> Search | None:
+def _search_of(fit: FitData) -> Search | None:
     """As much of any search as the fit has kept."""
     if "agreed" not in fit.settings:
         return None
@@ -188,7 +186,7 @@ def _refit(task: Task, plan: BatchPlan, outputs: Outputs, inputs: Inputs) -> Est
 
 
 def _by_method(
-    fit: "Fit", task: Task, method: Estimator | None, pilot: np.random.Generator, batch: int
+    fit: FitData, task: Task, method: Estimator | None, pilot: np.random.Generator, batch: int
 ) -> Experiment:
     model = fix(fit.model, {name: fit.params[name] for name in fit.fixed})
     task = Task.of(model, task.samples, dataclasses.replace(task.refinement, fixed={}))
@@ -219,7 +217,7 @@ def _by_method(
     return Experiment(names, jax.device_get(own), curve, noise, refit, batch)
 
 
-def _candidates(fit: "Fit", method: Estimator | None) -> list[Estimator]:
+def _candidates(fit: FitData, method: Estimator | None) -> list[Estimator]:
     """A fit reports the weak form's window and degree alike, whether they were given or chosen."""
     if method is None and fit.method not in BY_NAME:
         raise InputError(f"The fit used your own estimator, {fit.method}. Give it with method=.")
@@ -235,7 +233,7 @@ def _candidates(fit: "Fit", method: Estimator | None) -> list[Estimator]:
     ]
 
 
-def _reproduces(fit: "Fit", names: list[str], estimate: Estimate, share: float) -> bool:
+def _reproduces(fit: FitData, names: list[str], estimate: Estimate, share: float) -> bool:
     params, stderr = (np.array([each[name] for name in names]) for each in (fit.params, fit.stderr))
     apart = np.abs(np.asarray(estimate.params) - params)
     return bool((apart <= share * np.nan_to_num(stderr) + 1e-9 * np.abs(params)).all())

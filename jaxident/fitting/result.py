@@ -1,30 +1,24 @@
-"""The result of one fit."""
+"""The result of one fit, and what can be done with it."""
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float
-
-from jaxident.diagnostics.findings import Outlier
-from jaxident.errors import InputError
 from jaxident.estimators import Estimator
 from jaxident.fitting.bootstrap import Bootstrap, bootstrap
-from jaxident.fitting.derived import Quantity, parse_derived, per_record, propagate
-from jaxident.fitting.evidence import Evidence
+from jaxident.fitting.derived import parse_derived, per_record, propagate
+from jaxident.fitting.fit_data import FitData
 from jaxident.fitting.prediction import Start, score_records, simulate_records
 from jaxident.fitting.revisit import profiled
+from jaxident.fitting.storage import read_fields, save_fit
 from jaxident.fitting.summary import summarise
 from jaxident.language.formula import Formula
 from jaxident.model import Model
-from jaxident.shooting.settings import Refinement
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(FitData):
     """Fitted parameters by name, how far to trust them, and how they were found.
 
     Check `ok` and `warnings` before using the numbers. `covariance` is in the order of `params`,
@@ -48,77 +42,6 @@ class Fit:
     `profiles` holds the level and ends that `profile` found, and `evidence` the weights of the
     terms that `discover` chose.
     """
-
-    model: Model
-    params: dict[str, float]
-    covariance: Float[np.ndarray, "parameters parameters"]
-    ok: bool
-    warnings: list[str]
-    method: str
-    settings: dict[str, bool | int | float | str]
-    samples: int
-    records: int
-    degrees_of_freedom: float = np.inf
-    noise: dict[str, float] = field(default_factory=dict)
-    starts: list[dict[str, float]] = field(default_factory=list)
-    fixed: tuple[str, ...] = ()
-    interpolation: str = "cubic"
-    formulas: dict[str, Formula] = field(default_factory=dict)
-    each: tuple[str, ...] = ()
-    labels: tuple[str, ...] = ()
-    by: str | None = None
-    sigma: dict[str, str | float] = field(default_factory=dict)
-    refinement: Refinement | None = None
-    log_likelihood: float | None = None
-    aic: float | None = None
-    alternatives: tuple[dict[str, float], ...] = ()
-    untidy: tuple[str, ...] = ()
-    # The level of the profile-likelihood intervals that have been found, and their ends.
-    profiles: tuple[float, dict[str, tuple[float, float]]] | None = None
-    # Why these terms, if `discover` chose them.
-    evidence: Evidence | None = None
-    outliers: tuple[Outlier, ...] = ()
-    input_noise: dict[str, float] = field(default_factory=dict)
-    misfit: bool = False
-    lead: float | None = None
-    below: dict[str, float] = field(default_factory=dict)
-    above: dict[str, float] = field(default_factory=dict)
-    censored: int = 0
-
-    @property
-    def stderr(self) -> dict[str, float]:
-        with np.errstate(invalid="ignore"):
-            deviations = np.sqrt(np.diagonal(self.covariance)).tolist()
-        return dict(zip(self.params, deviations, strict=True))
-
-    @cached_property
-    def derived(self) -> dict[str, Quantity]:
-        """The `estimate` and `stderr` of each derived quantity."""
-        formulas = per_record(self.formulas, self.each, self.labels)
-        return propagate(formulas, self.params, self.covariance)[0]
-
-    @property
-    def quantities(self) -> dict[str, Quantity]:
-        """The parameters, then the derived quantities."""
-        stderr = self.stderr
-        return {name: Quantity(self.params[name], stderr[name]) for name in stderr} | self.derived
-
-    def quantile(self, level: float) -> float:
-        """The half-width of an interval at `level`, in standard errors."""
-        from scipy.special import stdtrit
-
-        if not 0 < level < 1:
-            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        return float(stdtrit(min(self.degrees_of_freedom, 1e12), (1 + level) / 2))
-
-    def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Confidence intervals at `level`: Student's, or the profile's after `profile`."""
-        factor = self.quantile(level)
-        tidy = {
-            name: (estimate - factor * stderr, estimate + factor * stderr)
-            for name, (estimate, stderr) in self.quantities.items()
-        }
-        return tidy | (self.profiles[1] if self.profiles and self.profiles[0] == level else {})
 
     def profile(
         self, data: Any, names: Sequence[str] | None = None, *, level: float = 0.95
@@ -167,8 +90,6 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write JSON to `path`, for `load_fit`. A file is replaced only with `overwrite`."""
-        from jaxident.fitting.storage import save_fit
-
         save_fit(self, path, overwrite)
 
     def __repr__(self) -> str:
@@ -178,3 +99,11 @@ class Fit:
 def with_formulas(fit: Fit, formulas: dict[str, Formula]) -> Fit:
     bends = propagate(per_record(formulas, fit.each, fit.labels), fit.params, fit.covariance)[1]
     return replace(fit, formulas=formulas, warnings=list(dict.fromkeys([*fit.warnings, *bends])))
+
+
+def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
+    """A fit saved by `Fit.save` or `jaxident fit --out`; `path` is its file or that folder.
+
+    A file holds no code, so the fit of a model of functions needs its `model` again.
+    """
+    return Fit(**read_fields(path, model))

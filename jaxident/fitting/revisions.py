@@ -88,7 +88,7 @@ def _next_revision(
 
 
 def _nearby(case: Case, **changes: object) -> Choices:
-    """The choices with some `changes`: local, if the current maximum fits and so is a good start."""
+    """The choices with some `changes`: local, if there is a maximum that fits to start from."""
     local = case.solution.is_maximum and case.solution.describes_data
     return case.choices._replace(local=local, **changes)  # pyright: ignore[reportArgumentType]
 

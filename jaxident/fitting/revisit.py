@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
 from jaxident.diagnostics.profiles import profile_intervals
 from jaxident.errors import FitError, InputError, unknown_name
 from jaxident.fitting.case import cleaned
+from jaxident.fitting.fit_data import FitData
 from jaxident.model import Status
 from jaxident.model.censoring import censor
 from jaxident.model.columns import to_samples
@@ -21,13 +22,10 @@ from jaxident.shooting.solve import Optimum, Start, settle
 from jaxident.shooting.step import LINEAR_SHARE
 from jaxident.shooting.task import Task
 
-if TYPE_CHECKING:
-    from jaxident.fitting.result import Fit
-
 _MOVED = 10  # standard errors: an optimum this far from the fit is that of other data
 
 
-def task_of(fit: "Fit", data: Any) -> Task:
+def task_of(fit: FitData, data: Any) -> Task:
     """The problem that `fit` solved, or for a fit without refinement, the likelihood's."""
     if not np.isfinite(list(fit.params.values())).all():
         raise FitError("The fit failed and has no parameters to start from. See its warnings.")
@@ -57,7 +55,7 @@ def task_of(fit: "Fit", data: Any) -> Task:
     return Task(fit.model, samples, refinement, refinement.table(fit.model, labels, fit.each))
 
 
-def optimum_of(fit: "Fit", task: Task) -> Optimum:
+def optimum_of(fit: FitData, task: Task) -> Optimum:
     """The likelihood's maximum next to the fit."""
     states = len(fit.model.states)
     values = np.full(task.table.low.shape, np.nan)
@@ -76,7 +74,7 @@ def optimum_of(fit: "Fit", task: Task) -> Optimum:
 
 
 def profiled(
-    fit: "Fit", data: Any, names: Sequence[str] | None, level: float
+    fit: FitData, data: Any, names: Sequence[str] | None, level: float
 ) -> dict[str, tuple[float, float]]:
     every, stderr = list(fit.params), np.array(list(fit.stderr.values()))
     free = [name for name, error in zip(every, stderr, strict=True) if error != 0]

@@ -16,7 +16,7 @@ from jaxident.errors import InputError
 from jaxident.files import to_plain, write_atomically
 from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.evidence import Evidence, Weighed
-from jaxident.fitting.result import Fit
+from jaxident.fitting.fit_data import FitData
 from jaxident.model import Model, as_model
 from jaxident.model.deviations import with_formulas
 from jaxident.model.interpolation import Interpolation
@@ -30,7 +30,7 @@ FORMAT, VERSION = "jaxident-fit", 2
 _MAX_BYTES = 2**28
 
 
-def to_document(fit: Fit) -> dict[str, Any]:
+def to_document(fit: FitData) -> dict[str, Any]:
     """Plain values, with `None` for a number that is not finite."""
     intervals = fit.intervals()
     for name in set(fit.untidy) - set(
@@ -99,7 +99,7 @@ def to_json(document: Mapping[str, Any]) -> bytes:
     return (json.dumps(to_plain(document), indent=2, allow_nan=False) + "\n").encode()
 
 
-def save_fit(fit: Fit, path: str | os.PathLike[str], overwrite: bool) -> None:
+def save_fit(fit: FitData, path: str | os.PathLike[str], overwrite: bool) -> None:
     path = Path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file, such as {path / 'fit.json'}.")
@@ -109,11 +109,8 @@ def save_fit(fit: Fit, path: str | os.PathLike[str], overwrite: bool) -> None:
     write_atomically(path, to_json(to_document(fit)))
 
 
-def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
-    """A fit saved by `Fit.save` or `jaxident fit --out`; `path` is its file or that folder.
-
-    A file holds no code, so the fit of a model of functions needs its `model` again.
-    """
+def read_fields(path: str | os.PathLike[str], model: Model | None) -> dict[str, Any]:
+    """Those of a `FitData`, by name."""
     path = Path(path, "fit.json") if os.path.isdir(path) else Path(path)
     try:
         with path.open("rb") as file:
@@ -130,7 +127,7 @@ def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
             f"reads versions up to {VERSION}. Upgrade jaxident."
         )
     try:
-        return _from_document(document, model)
+        return vars(_from_document(document, model))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (KeyError, TypeError, OverflowError, ValueError) as error:
@@ -138,7 +135,7 @@ def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
         raise InputError(f"{path} is damaged ({problem}). Restore it, or fit again.") from None
 
 
-def _from_document(document: dict[str, Any], model: Model | None) -> Fit:
+def _from_document(document: dict[str, Any], model: Model | None) -> FitData:
     if model is None and document["equation"] is None:
         raise InputError("It is the fit of a model of functions. Pass that Model as model=.")
     entries, each, labels = (
@@ -161,7 +158,7 @@ def _from_document(document: dict[str, Any], model: Model | None) -> Fit:
     freedom = document["degrees_of_freedom"]
     formulas = _each(document["derived"], lambda entry: _of(str, entry["formula"]))
     formulas = {name.partition("[")[0]: text for name, text in formulas.items()}
-    return Fit(
+    return FitData(
         model=model,
         params={name: _number(entries[name]["estimate"]) for name in names},
         covariance=np.reshape(covariance, (len(names),) * 2),
@@ -247,7 +244,7 @@ def _texts(document: dict[str, Any], key: str) -> tuple[str, ...]:
     return tuple(_of(str, text) for text in _of(list, document.get(key, [])))
 
 
-def _by_name(fit: Fit, values: np.ndarray) -> dict[str, Any]:
+def _by_name(fit: FitData, values: np.ndarray) -> dict[str, Any]:
     return dict(zip(fit.params, values, strict=True))
 
 

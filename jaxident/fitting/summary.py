@@ -1,18 +1,15 @@
 """A fit as plain text that can be pasted into a lab book."""
 
 import math
-from typing import TYPE_CHECKING
 
+from jaxident.fitting.fit_data import FitData
 from jaxident.language.expression import to_text
 from jaxident.text import LABEL_WIDTH, counted, labelled, paragraph, printable, rounded
-
-if TYPE_CHECKING:
-    from jaxident.fitting.result import Fit
 
 _SHOWN_APART = ("starts", "agreed", "log_likelihood")
 
 
-def summarise(fit: "Fit", *, warnings: bool = True) -> str:
+def summarise(fit: FitData, *, warnings: bool = True) -> str:
     """The equation, the table, the settings and, unless they are shown elsewhere, the warnings."""
     equations = labelled("Equation", fit.model.describe())
     if all(map(math.isfinite, fit.params.values())):
@@ -28,7 +25,7 @@ def summarise(fit: "Fit", *, warnings: bool = True) -> str:
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
-def fitted_lines(fit: "Fit", digits: int = 6) -> list[str]:
+def fitted_lines(fit: FitData, digits: int = 6) -> list[str]:
     """The statements that hold a parameter, with the values of those that all records share."""
     if (equations := fit.model.equations) is None:
         return [] if fit.each else fit.model.describe(list(fit.params.values()), digits)
@@ -38,7 +35,7 @@ def fitted_lines(fit: "Fit", digits: int = 6) -> list[str]:
     ]
 
 
-def _table(fit: "Fit") -> list[str]:
+def _table(fit: FitData) -> list[str]:
     level, profiled = fit.profiles or (0.95, {})
     intervals = fit.intervals(level)
     rows = [("", "estimate", "std. error", f"{100 * level:g} % interval")]
@@ -68,7 +65,7 @@ def _table(fit: "Fit") -> list[str]:
     return [f"{w:<{a}}  {x:>{b}}   {y:>{c}}   {z:>{d}}".rstrip() for w, x, y, z in rows]
 
 
-def _details(fit: "Fit") -> list[str]:
+def _details(fit: FitData) -> list[str]:
     shown = {name: value for name, value in fit.settings.items() if name not in _SHOWN_APART}
     settings = ", ".join(f"{name} {_setting(value)}" for name, value in shown.items())
     lines = paragraph("Method", fit.method + (f" ({settings})" if settings else ""))

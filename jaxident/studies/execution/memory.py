@@ -16,7 +16,7 @@ _CHUNK_BYTES = 8_000_000
 
 
 def parse_memory(memory: Any) -> int:
-    """Bytes, from a number or from text such as `"500MB"` or `"2 GiB"`. `None` follows the device."""
+    """Bytes, from a number or text such as `"500MB"`. `None` follows the device."""
     if memory is None:
         return machine.memory_budget(machine.devices()[0])
     pattern = r"\s*(\d{1,15}(?:\.\d*)?)\s*(?:([kmgt])(i?))?b?\s*"
