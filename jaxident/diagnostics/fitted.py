@@ -91,7 +91,7 @@ class Fitted:
 
 @np.errstate(all="ignore")
 def standardised(task: Task, samples: Samples, curve: Series, scales: Series) -> Series:
-    """Each likelihood's residuals of scale 1. The samples seed their random part, so they repeat."""
+    """Each likelihood's residuals of scale 1."""
     columns = []
     for j, likelihood in enumerate(task.likelihoods):
         values, scale = samples.outputs[:, j], scales[:, j]
@@ -99,9 +99,13 @@ def standardised(task: Task, samples: Samples, curve: Series, scales: Series) ->
             sigma = samples.sigma[:, j] * likelihood.transform(np, values)[1]
             scale = np.where(np.isnan(sigma), scale, sigma)
         sides = 0 if samples.sides is None else samples.sides[:, j]
-        uniform = np.random.default_rng(zlib.crc32(values.tobytes())).random(len(values))
-        columns.append(likelihood.standardise(curve[:, j], scale, values, sides, uniform))
+        columns.append(likelihood.standardise(curve[:, j], scale, values, sides, uniform_for(values)))
     return np.column_stack(columns)
+
+
+def uniform_for(values: Float[np.ndarray, " samples"]) -> Float[np.ndarray, " samples"]:
+    """The random part of residuals. The samples seed it, so a fit repeats and records differ."""
+    return np.random.default_rng(zlib.crc32(values.tobytes())).random(len(values))
 
 
 def by_length(vectors: Sequence[np.ndarray]) -> Iterator[list[int]]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxident.diagnostics.fitted import uniform_for
 from jaxident.fitting.prediction import Prediction, predict, records_of
 from jaxident.fitting.result import Fit
 from jaxident.fitting.solution import DISPERSION
@@ -13,6 +14,7 @@ from jaxident.fitting.summary import fitted_lines
 from jaxident.language.expression import evaluate_all
 from jaxident.model.rows import gives_dose
 from jaxident.numerics.compilation import float64_on_cpu
+from jaxident.shooting.likelihoods import Gaussian, Likelihood
 from jaxident.shooting.settings import Refinement
 
 if TYPE_CHECKING:
@@ -53,6 +55,7 @@ def plot_fit(fit: Fit, data: Any) -> "Figure":
     size = max(9, 4.6 * across), 0.8 + down * sum(ratios) * (1.37 if down == 1 else 1.06)
     figure = Figure(size, layout="constrained")
     blocks = np.ravel(np.array(figure.subfigures(down, across, squeeze=False), object))
+    entries: dict[str, Any] = {}
     for number, (block, part) in enumerate(zip(blocks, shown, strict=False), 1):
         run = predict(fit, part, None, None, score=True)
         curve = _curve(fit, run)
@@ -79,11 +82,11 @@ def plot_fit(fit: Fit, data: Any) -> "Figure":
         )
         title = [name] * (len(parts) > 1) + _remarks(run)
         panels[0].set_title("; ".join(title), loc="left", fontsize="small", **_LITERAL)
-        if number == 1:
-            panels[0].legend(
-                loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False, borderaxespad=0,
-                fontsize="small", columnspacing=0.8, handlelength=1.2,
-            )  # fmt: skip
+        for panel in panels[: 2 * len(outputs) : 2]:
+            handles, labels = panel.get_legend_handles_labels()
+            entries |= dict(zip(labels, handles, strict=True))
+    style = {"ncols": len(entries), "frameon": False, "fontsize": "small"}
+    figure.legend(entries.values(), entries, loc="outside lower center", **style)
     equations = fitted_lines(fit, digits=4)[:_OUTPUTS]
     lines = ["THE FIT FAILED"] * (not fit.ok) + [textwrap.shorten(e, 110) for e in equations]
     figure.suptitle("\n".join(lines), **_LITERAL)
@@ -119,8 +122,11 @@ def _band(fit: Fit, run: Prediction, slopes: np.ndarray) -> np.ndarray | None:
     """To first order, from the parameters' covariance and from the noise in the fitted start."""
     places = [list(fit.params).index(name) for name in run.names]
     covariance, states = fit.covariance[np.ix_(places, places)], len(run.start)
-    noise = np.array([fit.noise.get(name, np.nan) for name in fit.model.outputs])
-    weighted = (run.run.slopes / noise[:, None])[~np.isnan(run.measured)]
+    noise = np.empty(run.measured.shape)
+    for index, curve in enumerate(run.run.outputs.T):
+        likelihood, scale = _noise(fit, run, index)
+        noise[:, index] = likelihood.deviation(curve, scale) * (curve if likelihood.is_relative else 1)
+    weighted = (run.run.slopes / noise[..., None])[~np.isnan(run.measured) & (noise != 0)]
     if run.unsettled or not np.isfinite(covariance.sum() + weighted.sum() + slopes.sum()):
         return None
     sizes = np.linalg.norm(weighted[:, :states], axis=0)
@@ -215,24 +221,28 @@ def _draw_band(panel: Any, curve: _Curve, index: int, middle: Series) -> None:
         panel.fill_between(times, middle - band, middle + band, **style)
 
 
+def _noise(fit: Fit, run: Prediction, index: int) -> tuple[Likelihood, Any]:
+    """An output's likelihood and its scale. Of a given sigma, the fit keeps only the mean size."""
+    name = fit.model.outputs[index]
+    likelihood = (fit.refinement or Refinement()).likelihoods(fit.model)[index]
+    if likelihood.formula and run.run.deviations is not None:
+        return likelihood, run.run.deviations[:, index]
+    if likelihood.is_count:
+        return likelihood, float(fit.settings.get(DISPERSION.format(name), 0))
+    return Gaussian() if name in fit.sigma else likelihood, fit.noise.get(name, np.nan)
+
+
 @np.errstate(all="ignore")
 def _standardised(fit: Fit, run: Prediction, index: int) -> Series | None:
     """The likelihood's own residuals, or `None` where plain ones suit it."""
-    name, samples = fit.model.outputs[index], run.runner.task.samples
-    likelihood = (fit.refinement or Refinement()).likelihoods(fit.model)[index]
-    values, sides = run.measured[:, index], 0 if samples.sides is None else samples.sides[:, index]
-    if likelihood.formula and run.run.deviations is not None:
-        scale = run.run.deviations[:, index]
-    elif likelihood.is_count:
-        scale = float(fit.settings.get(DISPERSION.format(name), 0))
-    elif (likelihood.is_relative or np.any(sides)) and name not in fit.sigma:
-        scale = fit.noise.get(name, np.nan)
-    else:
+    (likelihood, scale), sides = _noise(fit, run, index), run.runner.task.samples.sides
+    values, sides = run.measured[:, index], 0 if sides is None else sides[:, index]
+    if not (likelihood.by_sample or likelihood.is_relative or np.any(sides)):
         return None
     if likelihood.impossible(values).any() or not np.isfinite(scale).any():
         return None
-    uniform = np.random.default_rng(0).random(len(values))
-    return likelihood.standardise(run.run.outputs[:, index], scale, values, sides, uniform)
+    curve = run.run.outputs[:, index]
+    return likelihood.standardise(curve, scale, values, sides, uniform_for(values))
 
 
 def _thinned(times: Series, values: Series) -> tuple[Series, Series]:
