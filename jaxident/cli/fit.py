@@ -22,6 +22,7 @@ from jaxident.errors import InputError
 from jaxident.filters.checks import whole_number
 from jaxident.fitting.bootstrap import FEWEST_TRIALS
 from jaxident.fitting.derived import parse_derived
+from jaxident.fitting.many import fit_many
 from jaxident.fitting.options import parameters_named_as_columns, parse_with_fixed
 from jaxident.model import as_model
 
@@ -54,6 +55,9 @@ def fit(
     each: Annotated[
         Texts, option("--each", "k", "Give each record its own value of a parameter.")
     ] = None,
+    separately: Annotated[
+        bool, Option("--separately", help="Fit each record on its own, as for a plate's wells.")
+    ] = False,
     sigma: Annotated[
         Texts,
         option("--sigma", "y=COL", "Standard deviations: a column, a number, or as in a + b*y."),
@@ -91,8 +95,8 @@ def fit(
 ) -> None:
     """Fit an equation to measurements in text, workbooks, or NumPy, MATLAB and other files.
 
-    Several files are several records of one system. The form of each is detected; the options
-    from --separator to --table settle what is ambiguous.
+    Several files are several records of one system, or with --separately of one each. The form of
+    each is detected; the options from --separator to --table settle what is ambiguous.
 
     \b
     jaxident fit swing.csv "x'' = -k*x - c*x' + b" --column x=CH1 --out swing
@@ -104,6 +108,9 @@ def fit(
     formulas = parse.may_be_formulas(as_model(equation, fixed), sigma)
     model = parse_with_fixed(equation, fixed, formulas)[0]
     parse_derived(derived, model)
+    for flag, given in (("--each", each), ("--profile", profile), ("--bootstrap", bootstrap)):
+        if separately and given:
+            raise InputError(f"{flag} belongs to one fit, and --separately makes many. Keep one.")
     if bootstrap is not None:
         whole_number("--bootstrap", bootstrap, FEWEST_TRIALS)
     given = parse.pairs("--column", column, "x=CH1")
@@ -124,7 +131,9 @@ def fit(
         "outliers": outliers,
     }
     try:
-        tables, read_warnings = shared.read(files, columns | sigma_columns, optional)
+        tables, read_warnings = shared.read(
+            files, columns | sigma_columns, optional, separately=separately
+        )
         formulas = {}
     except InputError:  # a sigma that the file cannot give is a formula of the model's values
         formulas = {
@@ -136,7 +145,9 @@ def fit(
             raise
         known |= formulas
         sigma_columns = {key: text for key, text in sigma_columns.items() if key in known.values()}
-        tables, read_warnings = shared.read(files, columns | sigma_columns, optional)
+        tables, read_warnings = shared.read(
+            files, columns | sigma_columns, optional, separately=separately
+        )
     model, choices["sigma"] = parse_with_fixed(equation, fixed, formulas)[0], known or None
     if kinds:
         measured = [name for name in model.observables if any(name in each for each in tables)]
@@ -152,6 +163,12 @@ def fit(
     for text in read_warnings:
         print_message("Warning", text)
 
+    if separately:
+        del choices["each"]
+        shared.report_many(
+            fit_many(equation, tables, fixed=fixed, derived=derived, **choices), tables
+        )
+        return
     found = fitting.fit(equation, tables, fixed=fixed, derived=derived, **choices)
     if profile and found.starts:
         found = dataclasses.replace(found, by=shared.by).profile(tables)

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Float
 from jaxident.errors import InputError
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.simulation import System
-from jaxident.simulation.noise import Noise
+from jaxident.simulation.noise import Noise, deviations_of
 from jaxident.theory import checks
 from jaxident.theory.features import outputs_at
 from jaxident.theory.trajectory import Table, Vector, states_at
@@ -20,6 +20,7 @@ UNKNOWN_LAW = (
     "The mean and variance of a noise function are unknown. If it has zero mean and no "
     "correlation, give its standard deviation in place of the Noise."
 )
+NOT_CENTRED = "Log-normal noise has a mean above zero, and the paper's bounds assume none."
 # The largest draw of each bounded law, in deviations.
 _LIMITS = {"uniform": 3**0.5, "atomic": 1.0}
 
@@ -54,7 +55,7 @@ def limits(noise: NoiseLike, deviations: Table) -> Float[np.ndarray, " outputs"]
 def _of_law(system: System, times: Vector, noise: Noise, states: Table | None) -> Table:
     if callable(noise.law):
         raise InputError(UNKNOWN_LAW)
-    if noise.profile is None and noise.level[0] in ("deviation", "variance"):
+    if noise.sampler.adds and noise.profile is None and noise.level[0] in ("deviation", "variance"):
         return noise.scale(system.model, times, np.zeros(0))  # whatever the trajectory
     if system.model.changes or system.model.limits:  # the states at one time do not give these
         distinct, rows = np.unique(times, return_inverse=True)
@@ -63,4 +64,4 @@ def _of_law(system: System, times: Vector, noise: Noise, states: Table | None) -
                 system.model, times, np.asarray(system.solve(distinct).outputs)[rows]
             )
     states = states_at(system, times) if states is None else states
-    return noise.scale(system.model, times, outputs_at(system, states, times))
+    return deviations_of(noise, system.model, times, outputs_at(system, states, times))

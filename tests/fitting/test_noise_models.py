@@ -55,7 +55,10 @@ def fitted(name):
 
 def loss_of(name):
     (law_of, _, options), c = CASES[name], drawn(name)["c"]
-    low, high = options.get("below", {}).get("c", -np.inf), options.get("above", {}).get("c", np.inf)
+    low, high = (
+        options.get("below", {}).get("c", -np.inf),
+        options.get("above", {}).get("c", np.inf),
+    )
 
     def loss(values):
         law = law_of(*values)
@@ -114,7 +117,9 @@ def test_a_simulation_finds_the_start_that_the_fit_found(name):
     np.testing.assert_allclose(simulated, curve(fit.params["k"], fit.starts[0]["c"]), rtol=2e-3)
     limits = fit.below.get("c", -np.inf), fit.above.get("c", np.inf)
     seen = np.clip(data["c"], *limits)
-    errors = np.where(seen == data["c"], simulated, np.where(np.clip(simulated, *limits) == seen, seen, simulated))
+    errors = np.where(
+        seen == data["c"], simulated, np.where(np.clip(simulated, *limits) == seen, seen, simulated)
+    )
     assert fit.score(data)["c"] == pytest.approx(np.sqrt(np.mean((errors - seen) ** 2)))
 
 
@@ -163,7 +168,10 @@ def test_outputs_have_their_own_likelihoods_and_share_noise_parameters():
         one, other, counts = laws(*values)
         return -(one.logpdf(c) + other.logpdf(y) + counts.logpmf(n)).sum()
 
-    options = {"sigma": {"c": "s*c", "y": "s*c"}, "refine": ji.Refinement(likelihood={"n": "poisson"})}
+    options = {
+        "sigma": {"c": "s*c", "y": "s*c"},
+        "refine": ji.Refinement(likelihood={"n": "poisson"}),
+    }
     fit = ji.fit(model, {"t": T, "c": c, "y": y, "n": n}, **options)
     best, lowest = least(loss, (0.3, 50, 0.2))
     assert fit.params == pytest.approx({"k": best[0], "s": best[2]}, rel=2e-3)

@@ -43,7 +43,9 @@ def weighed(likelihood, samples, sides, mean, deviations=None, xp=np):
     miss, slope = likelihood.compare(xp, mean, values, values.min())
     parts = miss, slope + 0 * miss, values == values, values, mean, sides
     match = Match(*(each[None] for each in parts), None if deviations is None else deviations[None])
-    level = NoiseLevel(*map(xp.asarray, ((sides == 0).sum() * 1.0, 1e-20, not likelihood.has_scale)))
+    level = NoiseLevel(
+        *map(xp.asarray, ((sides == 0).sum() * 1.0, 1e-20, not likelihood.has_scale))
+    )
     found = likelihood.weigh(xp, match, 0, level)
     return found, found.loss + likelihood.constant(xp, values * (sides == 0), level)
 
@@ -89,7 +91,9 @@ def test_residuals_of_a_true_model_are_distributed_as_the_draws(name):
     assert 50 < np.count_nonzero(sides) < 200
     assert stats.ks_2samp(residuals, noise.ravel()).pvalue > 0.01
     drawn = likelihood.perturb(MEAN, scale, noise)
-    assert (drawn <= 10).mean() == pytest.approx(LAWS[name][0](MEAN, scale).cdf(10).mean(), abs=0.01)
+    assert (drawn <= 10).mean() == pytest.approx(
+        LAWS[name][0](MEAN, scale).cdf(10).mean(), abs=0.01
+    )
 
 
 @pytest.mark.parametrize("name", LAWS)

@@ -28,6 +28,7 @@ from jaxident.model import Model
 from jaxident.numerics.fusion import computed_once
 from jaxident.studies.kernels.base import Kernel, TrialNumbers, Trials, TrialSource, power_of_two
 from jaxident.studies.kernels.blocks import Blocks, design_blocks
+from jaxident.studies.specification.quantities import Quantities
 
 Filtered = Sequence[Float[Array, "outputs windows trials"]]
 
@@ -50,6 +51,9 @@ class PlugInGrid(Kernel):
     source: TrialSource
     filters: tuple[Windows, ...]
     blocks: Blocks | None
+    quantities: Quantities = eqx.field(static=True)
+    # Whether compiling takes longer than all that the program will ever compute.
+    brief: bool = eqx.field(static=True, default=False)
 
     @property
     def draws_moments(self) -> bool:
@@ -58,13 +62,22 @@ class PlugInGrid(Kernel):
     def __call__(self, trials: TrialNumbers) -> Trials:
         pairs = zip(self.filters, self._filtered_noise(trials), strict=True)
         params, status = self._solve([self._columns(windows, noise) for windows, noise in pairs])
+        if self.quantities.names != self.model.parameters:
+            params = self.quantities.values(self.model, params.swapaxes(0, 1)).swapaxes(0, 1)
         return Trials(params, status.astype(jnp.int8))
 
+    @property
+    def numbers(self) -> float:
+        """How many a trial holds at once, which also measures its work."""
+        drawn = 0 if self.draws_moments else self.source.outputs.size / 2
+        return self._solves / 2 + sum(each.derivatives.size for each in self.filters) + drawn
+
+    @property
+    def _solves(self) -> int:
+        return 4 * len(self.model.parameters) * sum(each.ridges.size for each in self.filters)
+
     def cpu_shape(self) -> tuple[int, int]:
-        solves = 4 * len(self.model.parameters) * sum(each.ridges.size for each in self.filters)
-        numbers = solves / 2 + sum(each.derivatives.size for each in self.filters)
-        if not self.draws_moments:
-            numbers += self.source.outputs.size / 2
+        numbers, solves = self.numbers, self._solves
         batch = max(8, power_of_two(2**17 / numbers, 256))  # 8 fill a vector register
         return batch, power_of_two(2**22 / (batch * (numbers + 4 * solves)), 32)
 
@@ -131,6 +144,7 @@ def plug_in_grid(
     source: TrialSource,
     cells: Mapping[int, tuple[PlugIn, float]],
     draw_directly: bool,
+    quantities: Quantities,
 ) -> tuple[PlugInGrid, list[int]]:
     """The kernel for these filters, each with a ridge, and the order in which it gives them."""
     groups: dict[tuple, list[int]] = {}
@@ -144,7 +158,7 @@ def plug_in_grid(
     kernels, strides = [each.kernels for each in filters], [each.stride for each in filters]
     blocks = design_blocks(kernels, strides, source, draw_directly)
     order = [number for group in groups.values() for number in group]
-    return PlugInGrid(model, source, filters, blocks), order
+    return PlugInGrid(model, source, filters, blocks, quantities), order
 
 
 def _windows(model: Model, source: TrialSource, method: PlugIn, ridges: list[float]) -> Windows:
