@@ -52,9 +52,10 @@ class NoiseNotPositive(Failure):
 
     def __str__(self) -> str:
         return (
-            f"The formula for the sigma of {self.output} is not positive at t = {self.time:.6g}, so "
-            f"there is no likelihood. Add a constant, as in a + b*abs({self.output}), or leave "
-            "that sample out."
+            f"The formula for the sigma of {self.output} falls to 0 or below at t = "
+            f"{self.time:.6g}, so the likelihood has no maximum. Leave that sample out, give a "
+            "limit with below if it stands for a low value, or keep a constant in the formula "
+            "above 0 with bounds."
         )
 
 

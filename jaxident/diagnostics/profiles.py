@@ -146,7 +146,9 @@ def non_quadratic(
     start, pinned = _predicted(probes, local, own, scales, chosen, targets)
     with progress("checking the intervals"):
         begin = blank(probes, start, _penalty_weight(weight))
-        ended = runner.minimise(probes, begin, Settings(15, 0.3, scales, pinned), True)
+        # A level is maximised out at once, but a formula's parameters follow step by step.
+        iterations = 30 if problem.model.deviations.formulas else 15
+        ended = runner.minimise(probes, begin, Settings(iterations, 0.3, scales, pinned), True)
     # Where a bound is near, the profile is judged as far as that.
     distance = np.abs(targets - centre) / plain[owner, chosen]
     rise = 3 * statistic(probes, optima.loss[owner], ended) / distance

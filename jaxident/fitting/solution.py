@@ -151,6 +151,8 @@ def from_optima(
     problem, identified = optima.problem, identify(optima.problem, optima.local)
     weak = (optima.status == Status.OK) & (signal_strength(problem, optima.loss) < 1)
     status = np.where(weak, Status.NO_SIGNAL, optima.status)
+    if problem.model.deviations.formulas:
+        status[problem.collapsed(optima.path).any(axis=(1, 2, 3))] = Status.DIVERGED
     sound, lost = status == Status.OK, identified.undetermined
     status[sound & lost.any(axis=1)] = Status.SINGULAR
 
@@ -242,11 +244,12 @@ def _dispersions(fitted: Fitted) -> Settings:
 
 
 def _without_noise(task: Task, optimum: Optimum) -> findings.Finding | None:
-    """The first sample that the model reaches, but at which its noise formula is not positive."""
+    """The first sample that the model reaches, but at which its formula leaves no noise."""
     assert optimum.path.deviations is not None
     count, model = len(task.samples.times), task.model
     deviations = optimum.problem.segments.by_row(optimum.path.deviations[:, 0])[:count]
     bad = ~(deviations > 0) & np.isfinite(optimum.outputs[:count] + task.samples.outputs)
+    bad |= optimum.problem.segments.by_row(optimum.problem.collapsed(optimum.path))[:count]
     for row, column in np.argwhere(bad & np.isin(model.outputs, model.deviations.outputs)):
         time = float(task.samples.times[row])
         return findings.NoiseNotPositive(Status.DIVERGED, model.outputs[column], time)

@@ -103,6 +103,7 @@ def race(
             problem = starts.task.problem(None, rows)
         field, _, outcome = _round(field, problem, round_, _solver(problem, whole, round_, stiff))
         loss = np.where(starts.too_fast(field.point.values), np.inf, outcome.best.assessment.loss)
+        loss += _handicap(problem, field.point)
         order = _ranking(loss, field, whole.rows.counts.sum())
         field = select(field, order[: following.lanes])
 
@@ -111,6 +112,7 @@ def race(
     path, assessment = problem.shoot(field.point), outcome.best.assessment
     # Open gaps flatter a fit, and cost far more when they are closed.
     loss = assessment.loss + np.where(outcome.converged, 0, 10 * assessment.penalty)
+    loss += _handicap(problem, field.point)
     found = Candidates(
         loss=np.where(starts.too_fast(field.point.values), np.inf, loss),
         values=field.point.values,
@@ -145,6 +147,13 @@ def _round(
     point, before = outcome.point, field.scales
     scales = np.clip(LINEAR_SHARE * np.abs(point.values), before / 5, before * 5)
     return _Field(point, scales, np.minimum(outcome.damping, _FIRST_DAMPING)), problem, outcome
+
+
+def _handicap(problem: Problem, point: Point) -> Float[np.ndarray, " lanes"] | float:
+    """A lane loses all that it could gain where its noise formula has `collapsed`."""
+    if not problem.model.deviations.formulas:
+        return 0.0
+    return -np.log(np.finfo(float).tiny) * problem.collapsed(problem.shoot(point)).sum((1, 2, 3))
 
 
 def _ranking(

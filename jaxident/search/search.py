@@ -97,7 +97,8 @@ def search(task: Task, most_unexplained: float = np.inf) -> tuple[Optimum, Searc
         best = _best_of(optima)
         rivals = [each for each in optima if each is not best and each.status == Status.OK]
         best = _repaired(task, best) if len(task.origins) > 1 else best
-    behind = candidates.loss - leader.loss
+    with np.errstate(invalid="ignore"):
+        behind = candidates.loss - leader.loss
     lead = np.min(behind, where=behind > SAME, initial=np.inf)
     return best, _report(best, rivals, tried, races.agreed, races.certain, lead)
 
@@ -242,6 +243,7 @@ def _beyond_kinks(short: ShortForm, best: Optimum) -> list[Optimum]:
 
 
 def _best_of(optima: list[Optimum]) -> Optimum:
+    optima = [each for each in optima if not each.problem.collapsed(each.path).any()] or optima
     lowest = min(each.loss for each in optima)
     tied = [each for each in optima if each.loss <= lowest + TIE]
     best, *others = [each for each in tied if each.status == Status.OK] or tied

@@ -215,6 +215,21 @@ class Problem:
             for j, (likelihood, match) in enumerate(pairs)
         ]
 
+    def collapsed(self, path: Path) -> Bool[np.ndarray, "*batch segments outputs knots"]:
+        """The samples at which a noise formula has fallen to nothing, since the model meets them.
+
+        The likelihood grows without limit that way, so it is no estimate. Chance meets only one
+        sample in a thousand so closely, and its noise is not far below all others'. Host level.
+        """
+        if path.deviations is None:
+            return np.zeros(path.outputs[..., 0, :, :].shape, bool)
+        (_, weights, sides), deviations = self._data, path.deviations[..., 0, :, :]
+        exact = (weights > 0) & (deviations > 0) & (sides is None or sides == 0)
+        met = np.abs(self.residuals(path)[0]) < 1e-3 * deviations
+        met |= deviations**2 < _for_each(self.noise.floor)  # then only rounding is left
+        others = np.where(exact & ~met, deviations, np.inf).min(axis=(-3, -1), keepdims=True)
+        return exact & met & (deviations < 1e-4 * others) & np.isfinite(others)
+
     def log_likelihood(self, path: Path) -> Float[Any, "*batch"]:
         """At the most likely noise levels. Pooled rows must have had weights of 1."""
         xp, rows, noise = namespace(path), self.rows, self.noise._replace(freedom=self.rows.exact)

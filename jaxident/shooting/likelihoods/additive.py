@@ -80,11 +80,9 @@ class Additive(Likelihood):
         root = xp.sqrt(kept * bounded_information(xp, losses, slopes, information))
         scores, rows = xp.where(match.measured, kept * slopes / root, 0), None
         if self.formula:
-            # A scale that is Z times too small in its square should rise by log(Z) / 2 in its
-            # logarithm. Fisher's step is (Z - 1) / 2, so the information grows by their ratio.
             pushes = slopes * z + for_each(extra / variance**2 / xp.maximum(count, 1)) * scale**2
-            excess = xp.maximum(total(xp.where(exact, pushes, 0)) / xp.maximum(count, 1) - 1, 1e-6)
-            own = xp.sqrt(kept * self._scale_information * for_each(excess / xp.log1p(excess)))
+            ratio = total(xp.where(exact, pushes, 0)) / xp.maximum(count, 1)
+            own = xp.sqrt(kept * self._scale_information * for_each(_overshoot(xp, ratio)))
             rows = DeviationRows(
                 xp.where(exact, own / scale, 0),
                 xp.where(exact, kept * (1 - pushes) / own, 0),
@@ -292,3 +290,13 @@ class StudentT(Additive):
     @property
     def _scale_information(self) -> float:
         return 2 * self.degrees / (self.degrees + 3)
+
+
+def _overshoot(xp: Any, ratio: Number) -> Number:
+    """Fisher's step over the right one, for a scale whose square should change by this `ratio`.
+
+    Fisher's changes it by a share (ratio - 1) / 2. A rise should be log(ratio) / 2 in the
+    logarithm, and a fall a share sqrt(ratio) - 1, so that neither passes the mark.
+    """
+    excess = xp.maximum(ratio - 1, 1e-6)
+    return xp.where(ratio > 1, excess / xp.log1p(excess), (xp.sqrt(xp.abs(ratio)) + 1) / 2)
