@@ -1,6 +1,7 @@
 """`jaxident fit`."""
 
 import dataclasses
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -130,23 +131,20 @@ def fit(
         "interpolation": interpolation,
         "outliers": outliers,
     }
+    read = partial(shared.read, files, optional=optional, separately=separately)
     try:
-        tables, read_warnings = shared.read(
-            files, columns | sigma_columns, optional, separately=separately
-        )
-        formulas = {}
-    except InputError:  # a sigma that the file cannot give is a formula of the model's values
+        (tables, read_warnings), formulas = read(columns | sigma_columns), {}
+    except InputError:  # a sigma that no file can give is a formula of the model's values
         formulas = {
             name: text
             for name, text in formulas.items()
-            if not shared.can_read(files, columns | {str(known[name]): text}, optional)
+            if not any(shared.can_read(f, columns | {"sigma of": text}, optional) for f in files)
         }
         if not formulas:
             raise
         known |= formulas
-        sigma_columns = {key: text for key, text in sigma_columns.items() if key in known.values()}
-        tables, read_warnings = shared.read(
-            files, columns | sigma_columns, optional, separately=separately
+        tables, read_warnings = read(
+            columns | {key: text for key, text in sigma_columns.items() if key in known.values()}
         )
     model, choices["sigma"] = parse_with_fixed(equation, fixed, formulas)[0], known or None
     if kinds:

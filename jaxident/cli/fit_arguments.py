@@ -149,7 +149,9 @@ def estimator(name: str, settings: Mapping[str, Any]) -> Estimator:
 def likelihoods(texts: Sequence[str] | None) -> dict[str | None, str]:
     """By output, and under `None` the last one given for all outputs."""
     named = pairs("--likelihood", [text for text in texts or () if "=" in text], "y=poisson")
-    found = {**{None: text for text in texts or () if "=" not in text}, **named}
+    found: dict[str | None, str] = {**named}
+    if general := [text for text in texts or () if "=" not in text]:
+        found[None] = general[-1]
     for kind in found.values():
         Refinement(likelihood=kind)  # checks it
     return found

@@ -103,11 +103,9 @@ class Shared:
         print(reading, end="\n\n", file=sys.stderr if self.as_json else sys.stdout, flush=True)
         return tables, reading_warnings(tables)
 
-    def can_read(
-        self, files: list[str], columns: Mapping[str, Text], optional: Sequence[str]
-    ) -> bool:
+    def can_read(self, file: str, columns: Mapping[str, Text], optional: Sequence[str]) -> bool:
         try:
-            return bool(read_records(files, columns, optional=optional, **self._reading_options()))
+            return bool(read_records([file], columns, optional=optional, **self._reading_options()))
         except InputError:
             return False
 

@@ -251,9 +251,9 @@ class RepeatedLimit(Finding):
     def __str__(self) -> str:
         option, side = ("below", "lower") if self.is_floor else ("above", "higher")
         return (
-            f"{self.output} is exactly {self.value:.6g} in {self.count:,} samples, and never {side}. "
-            "If they stand for values beyond a limit of detection, fitting them as exact biases "
-            f'the estimates. Give that limit with {option}={{"{self.output}": LIMIT}}, or '
+            f"{self.output} is exactly {self.value:.6g} in {self.count:,} samples, and never "
+            f"{side}. If they stand for values beyond a limit of detection, that biases the "
+            f'estimates. Give that limit with {option}={{"{self.output}": LIMIT}}, or '
             f"--{option} {self.output}=LIMIT."
         )
 

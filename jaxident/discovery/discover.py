@@ -30,6 +30,11 @@ from jaxident.progress import progress
 from jaxident.shooting.settings import Refinement
 from jaxident.text import counted, listing
 
+_CENSORED = (
+    "The terms were chosen without the censored samples, which may favour a wrong one. The "
+    "estimates use them."
+)
+
 Names = str | Sequence[str]
 Order = int | Mapping[str, int]
 
@@ -84,7 +89,9 @@ def discover(
         inputs = list(dict.fromkeys([*model.inputs, *inputs]))
         library = make_library(model, inputs, degree, candidates, columns)
         checked = to_samples(library.full, data, by=by)
-        samples = checked.samples
+        samples, censored = checked.samples, checked.samples.sides is not None
+        if samples.sides is not None:
+            samples = dataclasses.replace(without(samples, samples.sides != 0), limits=None)
 
         def choose(seen: Samples, kind: Interpolation) -> Selection:
             return select(Data(library, seen.record, kind))
@@ -108,6 +115,7 @@ def discover(
             found = found if selection.terms == first.terms else fitted(selection)
         unused = [name for name in columns if name not in ("t", by, *model.variables, *inputs)]
         warnings = _warnings(library, selection, unused) + found.warnings
+        warnings += [_CENSORED] * censored
     return dataclasses.replace(found, evidence=_evidence(library, selection), warnings=warnings)
 
 

@@ -38,8 +38,8 @@ def check_noise(model: Model, sigma: Sigma, refinement: Refinement) -> None:
     for name, likelihood in zip(model.outputs, refinement.likelihoods(model), strict=True):
         if likelihood.is_count and name in given:
             raise InputError(
-                f"{name} has both a sigma and the {likelihood.name} likelihood, whose noise follows "
-                "from the mean. Keep one of the two."
+                f"{name} has both a sigma and the {likelihood.name} likelihood, whose noise "
+                "follows from the mean. Keep one of the two."
             )
 
 

@@ -190,7 +190,7 @@ def from_optima(
             solution.search = found = Search(*(part[lane] for part in search))
             solution.settings = {"starts": int(found.tried), "agreed": int(found.agreed)} | common
         if sound[lane]:
-            solution.degrees_of_freedom = float(freedom if np.ndim(freedom) == 0 else freedom[lane])
+            solution.degrees_of_freedom = float(lanes_of(freedom, lane, 0))
             solution.noise, solution.states = _noise_level(task, fits[lane]), own
             solution.fitted, solution.noises = fits[lane], next(noises)
             solution.settings["iterations"] = int(optima.iterations[lane])

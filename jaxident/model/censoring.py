@@ -55,10 +55,20 @@ def read_limits(
     marked = getattr(table, "censored", None) if isinstance(table, dict) else None
     if not marked:
         return None
+
+    def marks(name: str) -> list[np.ndarray]:  # a column may answer to several names
+        known = (key for key in marked if key in table and name in table)
+        return [marked[key] for key in known if table[key] is table[name]]
+
+    for name in model.inputs:
+        for sides in marks(name):
+            raise InputError(
+                f"The input {name} is only a limit at sample {np.abs(sides).argmax() + 1}, but the "
+                "equation needs its value. Give one, or mark it as missing."
+            )
     limits = no_limits(outputs)
-    for column, name in enumerate(model.outputs):
-        values, own = outputs[:, column], table[name] if name in table else None  # noqa: SIM401
-        for sides in (each for key, each in marked.items() if key in table and table[key] is own):
+    for column, (name, values) in enumerate(zip(model.outputs, outputs.T, strict=True)):
+        for sides in marks(name):
             if len(sides) != len(values):
                 raise InputError(
                     f"{name} has {len(values)} values, but the table's censored marks {len(sides)}."

@@ -194,7 +194,7 @@ class Refinement:
         if (negative := (fixed < 0) | (high <= 0))[:, positive].any():
             name = model.deviations.parameters[negative[:, positive].any(axis=0).argmax()]
             raise InputError(
-                f"{name} belongs to a noise formula, so it is positive. Correct its value or bounds."
+                f"{name} belongs to a noise formula, so it is positive. Check fixed and bounds."
             )
         fixed[:, :states] = self.known_starts(model, len(labels))
         # A start that the model computes is no unknown.

@@ -143,3 +143,21 @@ def test_bad_input_has_status_2_and_names_its_cause(run, options, changes, messa
     assert status == 2
     assert message in json.loads(output)["error"]
     assert "Error: " in messages
+
+
+def test_a_sigma_is_the_files_where_it_can_be_and_else_a_formula_of_the_model(run):
+    assert set(estimates(run("--sigma", "x=CH2/500", "--json")[1])) == {"a", "b"}
+    found = estimates(run("--sigma", "x=s + r*x", "--fix", "r=0", "--json")[1])
+    assert found["s"] == pytest.approx(0.002, rel=0.15)
+
+
+def test_likelihoods_and_limits_are_given_by_output(run):
+    options = "--likelihood", "x=student-t", "--below", "x=0.55", "--above", "x=1.9", "--json"
+    output = run(*options)[1]
+    document = json.loads(output)
+    assert document["refinement"]["likelihood"] == {"x": "student-t"}
+    assert (document["below"], document["above"]) == ({"x": 0.55}, {"x": 1.9})
+    assert estimates(output)["a"] == pytest.approx(2, rel=0.01)
+    status, _, messages = run("--likelihood", "poisson")
+    assert status == 2
+    assert "whole numbers" in messages

@@ -145,6 +145,11 @@ def test_a_files_limits_are_used_like_the_options(tmp_path):
     assert found.score(table) == pytest.approx(fit.score(data), rel=1e-3)
     with pytest.raises(ji.InputError, match="censored value"):
         found.profile(dict(table))
+    chosen = ji.discover(table, order=1, degree=1)
+    assert chosen.censored == fit.censored
+    assert any("without the censored samples" in text for text in chosen.warnings)
+    with pytest.raises(ji.InputError, match="input c is only a limit at sample 1"):
+        ji.fit("x' = a*c(t)", ji.read(path, {"c": "c", "x": "t*2"}))
     # Only one record of a batch need have any.
     fits = ji.fit_many(DECAY, [*(drawn("limits", seed) for seed in range(1, 9)), table])
     assert abs(fits.params["k"][-1] - fit.params["k"]) < 0.05 * fit.stderr["k"]
@@ -176,6 +181,30 @@ def test_outputs_have_their_own_likelihoods_and_share_noise_parameters():
     best, lowest = least(loss, (0.3, 50, 0.2))
     assert fit.params == pytest.approx({"k": best[0], "s": best[2]}, rel=2e-3)
     assert fit.log_likelihood == pytest.approx(-lowest, abs=0.01)
+
+
+def test_a_formula_that_collapses_onto_one_sample_is_no_estimate():
+    """At t = 0 the noise is `a` alone, and the start can meet that sample exactly."""
+
+    def law(k, start, a, b):
+        return stats.norm(curve(k, start), a + b * T)
+
+    c = law(0.3, 50, 0.5, 0.2).rvs(random_state=0)
+    fit = ji.fit(DECAY, {"t": T, "c": c}, sigma={"c": "a + b*t"})
+    best = least(lambda values: -law(*values).logpdf(c).sum(), (0.3, 50, 0.5, 0.2))[0]
+    assert abs(fit.params["a"] - best[2]) < 0.1 * fit.stderr["a"]
+    fit = ji.fit(DECAY, {"t": T, "c": c}, sigma={"c": "a + b*t"}, fixed={"a": 0}, budget=64)
+    assert not fit.ok
+    assert "falls to 0 or below at t = 0," in fit.warnings[0]
+
+
+def test_a_study_of_counts_covers():
+    system = ji.System(DECAY, {"k": 0.3}, {"c": 50}, 12)
+    methods = [ji.Refined(refinement=POISSON), {"name": "fit", "refine": POISSON}]
+    study = ji.Study(system, samples=60, noise=ji.Noise("poisson"), methods=methods, trials=100)
+    result = study.run()
+    assert not result.warnings
+    assert (result.summary["coverage"] > 0.88).all()
 
 
 def test_a_gross_outlier_among_censored_samples_is_set_aside():

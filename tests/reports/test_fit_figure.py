@@ -1,3 +1,4 @@
+import dataclasses
 import io
 
 import numpy as np
@@ -46,3 +47,19 @@ def test_a_run_that_diverges_is_drawn_and_says_so(known_fit):
     panel = ji.plot_fit(known_fit("x' = a*(1 + x^2)", a=1), {"t": t, "x": np.sin(t)}).axes[0]
     assert "diverges" in panel.get_title("left")
     assert np.ptp(panel.get_ylim()) < 10
+
+
+def test_censored_samples_are_marked_and_residuals_suit_the_likelihood(known_fit):
+    t = np.linspace(0, 3, 13)
+    x = np.exp(-t + 0.1 * (-1) ** np.arange(13))
+    fit = dataclasses.replace(
+        known_fit(DECAY, a=1),
+        below={"x": 0.1},
+        noise={"x": 0.1},
+        refinement=ji.Refinement(likelihood="log-normal"),
+    )
+    above, below = ji.plot_fit(fit, {"t": t, "x": x}).axes
+    (marks,) = (line for line in above.lines if line.get_label() == "below limit")
+    np.testing.assert_array_equal(marks.get_xydata(), [[each, 0.1] for each in t[x < 0.1]])
+    exact = np.count_nonzero(x > 0.1)
+    np.testing.assert_allclose(below.lines[1].get_ydata(), (-1.0) ** np.arange(exact), atol=0.15)

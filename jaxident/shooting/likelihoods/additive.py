@@ -29,7 +29,7 @@ from jaxident.shooting.likelihoods.base import (
 
 
 class Additive(Likelihood):
-    """With f a symmetric density, F its distribution, and z a residual over its scale s, the loss is
+    """With a symmetric density f, its distribution F, and residuals z of scale s, the loss is
 
         sum over exact samples of (log s - log f(z))  -  sum over censored ones of log F(side z)
 

@@ -128,7 +128,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def constant(self, xp: Any, values: Float[Any, "*batch rows"], level: NoiseLevel) -> Number:
-        """What the loss leaves out of the negative log-likelihood of exact, transformed `values`."""
+        """What the loss leaves out of the negative log-likelihood of the exact `values`."""
 
     def pull(self, residuals: Any, scale: Any) -> Any:
         """The weight that the estimate gives each residual, relative to a small one's."""
@@ -181,7 +181,7 @@ def kept_share(xp: Any, exact: Number, level: NoiseLevel) -> Number:
 
 def bounded_information(xp: Any, loss: Samples, score: Samples, information: Samples) -> Samples:
     """Far from the optimum the information is too small, and promises to gain more than a
-    sample's whole `loss`. It is raised until the promise is at most five standard deviations more."""
+    sample's whole `loss`. It is raised until the promise exceeds that by at most 5^2 / 2."""
     least = xp.maximum(score * score / (2 * xp.abs(loss) + 25), np.finfo(loss.dtype).tiny)
     return xp.maximum(information, least)
 
@@ -198,14 +198,16 @@ def least_logarithm(xp: Any, loss: Callable[[Any], Any], guess: Number, low: Any
     offsets = np.array([-nudge, 0, nudge], guess.dtype).reshape(3, *(1,) * guess.ndim)
 
     def step(carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        at, _, rounds = carry
+        at, running, rounds = carry
         below, here, above = loss(at + offsets)
         slope, bend = (above - below) / (2 * nudge), (above - 2 * here + below) / nudge**2
         move = -slope / xp.maximum(bend, xp.abs(slope) / 2 + nudge)
         moved = xp.maximum(at + xp.nan_to_num(move), low)
         gain = slope * (at - moved)
-        return moved, (gain > eps**0.5 * (1 + xp.abs(here))).any(), rounds + 1
+        onward = running & (gain > eps**0.5 * (1 + xp.abs(here)))
+        return xp.where(running, moved, at), onward, rounds + 1
 
-    first = xp.maximum(guess, low), xp.asarray(True), xp.int32(0)
-    found = while_loop(xp, lambda carry: carry[1] & (carry[2] < 30), step, first)[0]
+    guess = xp.maximum(guess, low)
+    first = guess, xp.ones(guess.shape, bool), xp.int32(0)
+    found = while_loop(xp, lambda carry: carry[1].any() & (carry[2] < 30), step, first)[0]
     return found if xp is np else jax.lax.stop_gradient(found)

@@ -109,7 +109,7 @@ class Poisson(Likelihood):
         return mean - counts + counts * _log_ratio(xp, xp.where(counts > 0, counts, mean), mean)
 
     def _tail(self, xp: Any, limit: Any, sides: Any, mean: Any, dispersion: Any) -> Samples:
-        """The chance of a count at or below the `limit` where `sides` is -1, or else at or above."""
+        """The chance of a count at or below the `limit` for `sides` of -1, else at or above."""
         below = special(xp).gammaincc(limit + 1, mean)
         above = special(xp).gammainc(xp.maximum(limit, 1), mean)
         return xp.where(sides < 0, below, xp.where(limit > 0.5, above, 1))
