@@ -202,9 +202,9 @@ def test_a_study_of_counts_covers():
     system = ji.System(DECAY, {"k": 0.3}, {"c": 50}, 12)
     methods = [ji.Refined(refinement=POISSON), {"name": "fit", "refine": POISSON}]
     study = ji.Study(system, samples=60, noise=ji.Noise("poisson"), methods=methods, trials=100)
-    result = study.run()
+    result = ji.run_study(study)
     assert not result.warnings
-    assert (result.summary["coverage"] > 0.88).all()
+    assert (result.summary.coverage > 0.88).all()
 
 
 def test_a_gross_outlier_among_censored_samples_is_set_aside():

@@ -85,7 +85,7 @@ def test_a_feature_function_must_be_given_again(fit, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 1', '"format_version": 2', "Upgrade jaxident"),
+        ('"format_version": 1', '"format_version": 3', "Upgrade jaxident"),
         ("jaxident-fit", "other", "not a saved fit"),
         ('"starts": [{"x": 1.0}]\n}', "", "damaged"),
         ('"estimate": 2.0', '"estimate": "2.0"', "damaged"),
