@@ -12,6 +12,7 @@ nav:
       - Files: files.md
       - One fit: fitting.md
       - Many fits: many.md
+      - Noise: noise.md
       - Errors on flawed data: errors.md
       - Maximum likelihood: refinement.md
       - Finding terms: terms.md
