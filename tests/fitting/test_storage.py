@@ -35,6 +35,7 @@ def test_version_1_opens_and_simulates(fit):
 def test_what_is_written_keeps_the_keys_of_version_1(fit, tmp_path):
     fit.save(tmp_path / "fit.json")
     written, stored = strict(tmp_path / "fit.json"), strict(VERSION_1)
+    assert written["jaxident"] == ji.__version__
     assert written.keys() >= stored.keys()
     for key in stored.keys() - {"jaxident", "parameters", "derived"}:
         assert written[key] == stored[key]
