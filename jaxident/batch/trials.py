@@ -33,10 +33,15 @@ class Trials(NamedTuple):
 
 @np.errstate(all="ignore")
 def fit_trials(
-    plan: BatchPlan, problem: Problem, settings: Settings, first: Point | None
+    plan: BatchPlan,
+    problem: Problem,
+    settings: Settings,
+    first: Point | None,
+    whole: Problem | None = None,
 ) -> Trials:
     """`problem` is the plan's with the trials' data. They start from a `first` estimate if there is
-    one, and otherwise from the pilot's optimum or by the shared search."""
+    one, and otherwise from the pilot's optimum or by the shared search. If its rows are pooled,
+    `whole` is the same problem on every sample."""
     xp, settings = namespace(problem.rows), settings._replace(scales=plan.scales)
     lanes = problem.rows.values.shape[:-2]
     pilot = jax.tree.map(lambda part: xp.broadcast_to(part, (*lanes, *part.shape)), plan.pilot)
@@ -45,9 +50,8 @@ def fit_trials(
         outcome = minimise(problem, blank(problem, start), settings._replace(approach=approach))
         doubtful = xp.zeros(lanes, bool)
     else:
-        outcome, doubtful = _searched(
-            plan, problem, settings, NextStart(start, plan.scales, approach)
-        )
+        near_pilot = NextStart(start, plan.scales, approach)
+        outcome, doubtful = _searched(plan, problem, whole, settings, near_pilot)
 
     assessment = outcome.best.assessment
     spread, singular = covariance(information(problem, outcome.best))
@@ -84,12 +88,17 @@ def _skip_ahead(
 
 
 def _searched(
-    plan: BatchPlan, problem: Problem, settings: Settings, near_pilot: NextStart
+    plan: BatchPlan,
+    problem: Problem,
+    whole: Problem | None,
+    settings: Settings,
+    near_pilot: NextStart,
 ) -> tuple[Outcome, Any]:
     """Each trial's best optimum, and whether it is neither confirmed nor leaves white residuals.
 
     A trial that lies within the noise of the pilot's curve has the pilot's optimum, if no other
-    came near that one. Most do, and the dictionary is then never read.
+    came near that one. Most do, and the dictionary is then never read. The pooling was checked only
+    for curves like the pilot's, so any other trial ends on every sample.
     """
     assert plan.search is not None
     xp, search = namespace(problem.rows), plan.search
@@ -109,4 +118,9 @@ def _searched(
     known = trusted, near_pilot._replace(scales=scales, iterations=iterations)
     found = shared_search(problem, nearest, search.mirrors, search.typical, settings, noisy, known)
     confirmed = trusted | is_confirmed(problem, found, len(search.mirrors.order))
-    return found.best, ~(confirmed | is_white(problem, found.best.best.assessment.misfit))
+    best = found.best
+    if whole is not None:
+        unlike = ~like_pilot & (signal_strength(problem, best.best.assessment.loss) >= 1)
+        ended = minimise(whole, blank(whole, best.point), settings, unlike)
+        best = choose(xp, unlike, ended, best)
+    return best, ~(confirmed | is_white(problem, best.best.assessment.misfit))

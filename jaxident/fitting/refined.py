@@ -213,7 +213,8 @@ def _refine(
     guess, dtype = first and _first_point(plan, held, first), record.outputs.dtype
     iterations = refinement.max_iterations or _ITERATIONS[problem.segments.chained]
     settings = Settings(iterations, refinement.tolerance, propose=proposer(refinement))
-    outcome, spread, found = fit_trials(plan, problem, settings, guess)
+    unpooled = None if plan.pooling is None else whole
+    outcome, spread, found = fit_trials(plan, problem, settings, guess, unpooled)
     assessment, start = outcome.best.assessment, guess or plan.pilot
     incomplete = plan.pooling is not None and (problem.rows.counts < record.samples).any()
     finite = jnp.isfinite(start.values.sum() + problem.rows.values.sum())

@@ -111,3 +111,15 @@ def test_cells_stay_short_when_forcing_is_faster_than_the_system(guess):
     assert found.ok
     assert (np.abs(found.params - pilot.params) < 0.1 * pilot.stderr).all()
     assert (np.abs(found.params - np.array([1, 50])) < 3 * pilot.stderr).all()
+
+
+def test_under_vmap_each_record_finds_its_own_optimum_and_a_blank_is_not_ok():
+    random, t = np.random.default_rng(0), np.linspace(0, 48, 49)
+    lags, sizes = np.linspace(2, 22, 24), np.geomspace(2, 0.2, 24)[random.permutation(24), None]
+    x = sizes * (0.02 / sizes) ** np.exp(-0.3 * np.maximum(t - lags[:, None], 0))
+    x = random.normal(np.vstack([x, np.zeros((8, len(t)))]), 0.005)
+    model = ji.Model.parse("x' = (t > lag)*mu*x*log(K/x); x(0) = 0.02")
+    method = Refined().tune(model, ji.Record(t, x[12]))
+    found = jax.jit(jax.vmap(lambda row: method.estimate(model, ji.Record(t, row))))(x)
+    assert found.ok.tolist() == [True] * 24 + [False] * 8
+    assert (abs(found.params[:24, 0] - lags) < 4 * found.stderr[:24, 0]).all()
