@@ -364,7 +364,10 @@ class Model(eqx.Module):
         return len(self.outputs) * (2 if self.deviations.formulas else 1)
 
     def observed(self, *point: Any, **along: Any) -> list[Any]:
-        """The outputs at `point` and, if any has a noise formula, their standard deviations."""
+        """The outputs at `point` and, if any has a noise formula, their standard deviations.
+
+        `along` is as in `observations`.
+        """
         outputs = self.observations(self.outputs, *point, **along)
         if not self.deviations.formulas:
             return outputs

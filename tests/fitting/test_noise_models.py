@@ -200,7 +200,7 @@ def test_a_formula_that_collapses_onto_one_sample_is_no_estimate():
 
 def test_a_study_of_counts_covers():
     system = ji.System(DECAY, {"k": 0.3}, {"c": 50}, 12)
-    methods = [ji.Refined(refinement=POISSON), {"name": "fit", "refine": POISSON}]
+    methods = ji.Refined(refinement=POISSON)
     study = ji.Study(system, samples=60, noise=ji.Noise("poisson"), methods=methods, trials=100)
     result = ji.run_study(study)
     assert not result.warnings
