@@ -154,8 +154,9 @@ def _converge(task: Task, start: Start, *, chained: bool) -> Optimum:
         outcome = _minimise(problem, begin._replace(iterations=outcome.iterations), settings)
         stderr = np.sqrt(np.abs(np.diagonal(covariance(information(problem, coarse))[0]))) * leeway
         moves = np.abs(listed(problem, outcome.point.values - point.values)) / stderr
-        # A rounded jump can bend the curve a lot, and yet move no loose parameter by its error.
-        least = moved if problem.model.jumps.rounded else 0
+        # Sharpening a jump beside a sample can move the curve there a lot, and yet move no loose
+        # parameter by its error. Under multiple shooting, `moved` also holds the gaps that reopen.
+        least = moved if problem.model.jumps.rounded and not problem.segments.chained else 0
         error, weight = float(np.max(moves[stderr > 0], initial=least)), outcome.penalty_weight
         allowed = STEP_ERROR
     point = outcome.point
