@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from jaxident.fitting.landscape import Landscape
     from jaxident.fitting.many import fit_many
     from jaxident.fitting.refined import Refined
+    from jaxident.petab.problem import read_petab
     from jaxident.readers import read, read_records
     from jaxident.reports.fit_figure import plot_fit
     from jaxident.reports.study_figures import plot_bootstrap
@@ -41,6 +42,7 @@ _LAZY = {
     "fitting.landscape": ("Landscape",),
     "fitting.many": ("fit_many",),
     "fitting.refined": ("Refined",),
+    "petab.problem": ("read_petab",),
     "readers": ("read", "read_records"),
     "reports.fit_figure": ("plot_fit",),
     "reports.study_figures": ("plot_bootstrap",),
@@ -81,6 +83,7 @@ __all__ = [
     "plot_bootstrap",
     "plot_fit",
     "read",
+    "read_petab",
     "read_records",
     "read_study",
     "run_study",

@@ -27,7 +27,7 @@ from jaxident.language.expression import (
     to_text,
 )
 
-MAX_LENGTH = 20_000
+MAX_LENGTH = 100_000
 MAX_NESTING = 40
 USAGE = {name: f"for the function, write {name}[...] in square brackets" for name in BRACKETED} | {
     "interp": "for a table, write interp(z, [0, 1, 2], [3.1, 3.7, 4.2])",
