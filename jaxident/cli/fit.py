@@ -1,6 +1,9 @@
 """`jaxident fit`."""
 
+import contextlib
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -8,6 +11,7 @@ from typer import Option
 
 from jaxident import fitting
 from jaxident.cli import fit_arguments as parse
+from jaxident.cli.app import INTERRUPTED
 from jaxident.cli.output import print_message
 from jaxident.cli.shared import (
     InterpolationOption,
@@ -18,6 +22,7 @@ from jaxident.cli.shared import (
     option,
     with_shared_options,
 )
+from jaxident.deadline import stopped_by_interrupt
 from jaxident.errors import InputError
 from jaxident.filters.checks import whole_number
 from jaxident.fitting.bootstrap import FEWEST_TRIALS
@@ -25,13 +30,18 @@ from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.many import fit_many
 from jaxident.fitting.options import parameters_named_as_columns, parse_with_fixed
 from jaxident.model import as_model
+from jaxident.petab.problem import read_petab
+from jaxident.reports.fit_report import FILES, check_folder
 
 
 @with_shared_options
 def fit(
     *,
     files: Annotated[Texts, typer.Argument(metavar="FILE", help="The measurements.")] = None,
-    equation: Annotated[str, typer.Argument(metavar="EQUATION", help="In quotes, or @FILE.")],
+    equation: Annotated[
+        str,
+        typer.Argument(metavar="EQUATION", help="In quotes, @FILE, or a PEtab YAML file alone."),
+    ],
     column: Annotated[
         Texts,
         option("--column", "x=COL", "A signal's column: a name, a number from 1, or a formula."),
@@ -69,6 +79,9 @@ def fit(
     budget: Annotated[
         int | None, option("--budget", "N", "The most starts that the search may try.")
     ] = None,
+    seconds: Annotated[
+        Text, option("--seconds", "N", "Stop in time to report the best fit so far.")
+    ] = None,
     profile: Annotated[
         bool, Option("--profile", help="Find intervals from the profile likelihood.")
     ] = False,
@@ -90,7 +103,7 @@ def fit(
     degree: Annotated[int | None, option("--degree", "N", "The method's degree.")] = None,
     ridge: Annotated[Text, option("--ridge", "VALUE", "The method's ridge.")] = None,
     interpolation: InterpolationOption = None,
-    outliers: OutliersOption = "set-aside",
+    outliers: OutliersOption = "",
     shared: Shared,
 ) -> None:
     """Fit an equation to measurements in text, workbooks, or NumPy, MATLAB and other files.
@@ -100,10 +113,34 @@ def fit(
 
     \b
     jaxident fit swing.csv "x'' = -k*x - c*x' + b" --column x=CH1 --out swing
+    jaxident fit problem.yaml --seconds 120
     """
+    if bootstrap is not None:
+        whole_number("--bootstrap", bootstrap, FEWEST_TRIALS)
+    choices: dict[str, Any] = {
+        "bounds": parse.bounds(bound) or None,
+        "guess": parse.named_values("--guess", guess) or None,
+        "each": parse.names(each),
+        "below": parse.named_values("--below", below),
+        "above": parse.named_values("--above", above),
+        "budget": budget,
+        "seconds": parse.number("--seconds", seconds),
+    }
+    choices |= {"outliers": outliers} if outliers else {}  # PEtab's default differs
+    fixed, derived = parse.named_values("--fix", fix), parse.pairs("--derive", derive, "M=1/b")
+    if not files and "=" not in equation and equation.lower().endswith((".yaml", ".yml")):
+        settled = {"--column": column, "--sigma": sigma, "--likelihood": likelihood}
+        settled |= {"--separately": separately, "--interpolation": interpolation}
+        settled |= {"--method": method != "weak-form" or window or degree or ridge}
+        plain = Shared(out=shared.out, overwrite=shared.overwrite, as_json=shared.as_json)
+        settled |= {"options for reading a file": shared != plain}
+        for flag in filter(settled.get, settled):
+            raise InputError(f"A PEtab problem says how it is read and fitted. Leave out {flag}.")
+        choices |= {"fixed": fixed, "derived": derived}
+        _fit_petab(equation, choices, shared, profile, bootstrap)
+        return
     files = parse.checked_files(files or [], equation)
     equation = parse.equation_text(equation)
-    fixed, derived = parse.named_values("--fix", fix), parse.pairs("--derive", derive, "M=1/b")
     known, sigma_columns = parse.sigma_columns(sigma)
     formulas = parse.may_be_formulas(as_model(equation, fixed), sigma)
     model = parse_with_fixed(equation, fixed, formulas)[0]
@@ -111,24 +148,15 @@ def fit(
     for flag, given in (("--each", each), ("--profile", profile), ("--bootstrap", bootstrap)):
         if separately and given:
             raise InputError(f"{flag} belongs to one fit, and --separately makes many. Keep one.")
-    if bootstrap is not None:
-        whole_number("--bootstrap", bootstrap, FEWEST_TRIALS)
     given = parse.pairs("--column", column, "x=CH1")
     shared = shared.with_time(given.pop("t", None))
     columns, optional = parse.signal_columns(model, given)
     kinds = parse.likelihoods(likelihood)
     settings = {"window": window, "degree": degree, "ridge": parse.number("--ridge", ridge)}
-    choices: dict[str, Any] = {
+    choices |= {
         "method": parse.estimator(method, settings),
         "refine": refine,
-        "bounds": parse.bounds(bound) or None,
-        "guess": parse.named_values("--guess", guess) or None,
-        "each": parse.names(each),
-        "below": parse.named_values("--below", below),
-        "above": parse.named_values("--above", above),
-        "budget": budget,
         "interpolation": interpolation,
-        "outliers": outliers,
     }
     try:
         tables, read_warnings = shared.read(
@@ -169,7 +197,35 @@ def fit(
             fit_many(equation, tables, fixed=fixed, derived=derived, **choices), tables
         )
         return
-    found = fitting.fit(equation, tables, fixed=fixed, derived=derived, **choices)
+    run = partial(fitting.fit, equation, tables, fixed=fixed, derived=derived, **choices)
+    _fit_and_report(run, shared, tables, read_warnings, profile, bootstrap)
+
+
+def _fit_and_report(
+    run: Callable[[], fitting.Fit],
+    shared: Shared,
+    tables: list[Any],
+    read_warnings: list[str],
+    profile: bool,
+    bootstrap: int | None,
+) -> None:
+    """After Ctrl-C, the best fit so far is reported, and nothing further is begun."""
+    with stopped_by_interrupt() as limit:
+        found = run()
+    if limit.interrupted:
+        with contextlib.suppress(typer.Exit):
+            shared.report(found, tables, read_warnings)
+        raise typer.Exit(INTERRUPTED)
     if profile and found.starts:
         found = dataclasses.replace(found, by=shared.by).profile(tables)
     shared.report(found, tables, read_warnings, bootstrap)
+
+
+def _fit_petab(
+    path: str, choices: dict[str, Any], shared: Shared, profile: bool, bootstrap: int | None
+) -> None:
+    problem = read_petab(path)
+    if shared.out is not None:
+        check_folder(shared.out, problem.files, shared.overwrite, FILES)
+    shared, run = dataclasses.replace(shared, by=problem.by), partial(problem.fit, **choices)
+    _fit_and_report(run, shared, [problem.data], [], profile, bootstrap)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from jaxident import deadline
 from jaxident.diagnostics import findings
 from jaxident.diagnostics.profiles import non_quadratic
 from jaxident.search.search import Search
@@ -39,7 +40,9 @@ def caveats(
     if search is None:
         return found
 
-    bent = non_quadratic(optima, identified, sound, runner)
+    bent = np.zeros(params.shape, bool)
+    if not deadline.is_late():  # and a profile that was cut short shows nothing
+        bent = non_quadratic(optima, identified, sound, runner) & (not deadline.is_late())
     for lane in np.flatnonzero(bent.any(axis=1)):
         found[lane].append(findings.NonQuadratic(labels[bent[lane]].tolist()))
     others = _alternatives(params, identified, search, bent) & sound[:, None]

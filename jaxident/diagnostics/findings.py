@@ -432,6 +432,20 @@ class SearchMissed(Finding):
 
 
 @dataclass(frozen=True)
+class OutOfTime(Finding):
+    """Without `seconds`, the user interrupted it."""
+
+    seconds: float | None
+
+    def __str__(self) -> str:
+        why = "was interrupted" if self.seconds is None else f"had only {self.seconds:g} seconds"
+        return (
+            f"The fit {why}. This is the best so far: it may not be the global optimum, and some "
+            "checks were not made. Allow more time, or give a guess or bounds."
+        )
+
+
+@dataclass(frozen=True)
 class SearchUnfinished(Finding):
     tried: int
     agreed: int

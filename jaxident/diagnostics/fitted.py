@@ -99,7 +99,9 @@ def standardised(task: Task, samples: Samples, curve: Series, scales: Series) ->
             sigma = samples.sigma[:, j] * likelihood.transform(np, values)[1]
             scale = np.where(np.isnan(sigma), scale, sigma)
         sides = 0 if samples.sides is None else samples.sides[:, j]
-        columns.append(likelihood.standardise(curve[:, j], scale, values, sides, uniform_for(values)))
+        columns.append(
+            likelihood.standardise(curve[:, j], scale, values, sides, uniform_for(values))
+        )
     return np.column_stack(columns)
 
 

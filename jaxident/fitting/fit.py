@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxident.deadline import time_limit
 from jaxident.estimators import Estimator
 from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.options import Outliers, check_request
@@ -35,6 +36,7 @@ def fit(
     above: Limits = None,
     budget: int | None = None,
     outliers: Outliers = "set-aside",
+    seconds: float | None = None,
 ) -> Fit:
     """Estimate the parameters of `equation`, a text or a `Model`, from `data`, with no guess.
 
@@ -51,7 +53,8 @@ def fit(
     estimator or its name; the default, `WeakForm()`, tunes itself. `refine` goes on to maximum
     likelihood, and takes a `Refinement` for other than Gaussian noise. Any other model is always
     fitted by maximum likelihood, after a search of about `budget` starts at most, which `guess` may
-    help with values for any of the parameters.
+    help with values for any of the parameters. With `seconds`, it stops in time to return the
+    best so far, with a warning.
 
     `fixed` holds parameters at known values, and `bounds` maps a name to `(low, high)`. `derived`
     names formulas of the parameters, such as `{"M": "1/b"}`. `bounds`, `each`, `sigma`, limits
@@ -63,7 +66,7 @@ def fit(
 
     Bad input raises `InputError`. A fit that fails returns `ok` false, and says why in `warnings`.
     """
-    with float64_on_cpu(), progress("Fitting"):
+    with float64_on_cpu(), progress("Fitting"), time_limit(seconds):
         request = check_request(
             equation,
             data,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxident import deadline
 from jaxident.batch.compiled import compiled_runner
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator
@@ -55,6 +56,7 @@ def fit_many(
     above: Limits = None,
     budget: int | None = None,
     outliers: Outliers = "set-aside",
+    seconds: float | None = None,
 ) -> Fits:
     """Fit `equation` to each record of `data` on its own, with no guess, as `fit` would.
 
@@ -65,13 +67,14 @@ def fit_many(
     `method`, `refine`, `fixed`, `bounds`, `derived`, `interpolation`, `guess`, `sigma`, `below`,
     `above`, `budget` and `outliers` are as in `fit`. Only the default method shares its work
     among the records. It maximises the likelihood even where `fit` uses the weak form, if that
-    gives the same estimate.
+    gives the same estimate. `seconds` is for the whole call: after that, no record is searched or
+    revised further.
 
     A fault in the call raises `InputError`. A record that is blank, empty or hopeless is not `ok`,
     and its warning says why.
     """
     devices, data = machine.devices(), as_records(data, by)
-    with float64_on_cpu():
+    with float64_on_cpu(), deadline.time_limit(seconds):
         request = check_request(
             equation,
             data,
@@ -109,8 +112,10 @@ def _fit_all(request: Request, parts: Sequence[Part], devices: Sequence[Any]) ->
         batch, fits = Batch.of(request, parts), {}
         _check_some_can_be_fitted(batch)
 
+        limit = deadline.current()
+
         def run(chunk: Chunk) -> dict[int, Fit]:
-            with float64_on_cpu(), progress("", enabled=False):
+            with float64_on_cpu(), progress("", enabled=False), deadline.under(limit):
                 return batch.fit(*chunk)
 
         pool = ThreadPoolExecutor(_threads(devices), "jaxident")

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxident import deadline
 from jaxident.diagnostics import findings
 from jaxident.diagnostics.dependence import dependent_terms
 from jaxident.diagnostics.identifiability import entangled
@@ -124,7 +125,7 @@ def report(case: Case) -> Fit:
     values = dict(zip(case.names, solution.params.tolist(), strict=True)) | fixed
     starts = [] if solution.states is None else solution.states[task.samples.firsts].tolist()
     noise = [] if solution.noise is None else solution.noise.tolist()
-    height = solution.height if solution.converged else None
+    height = solution.height if solution.converged or solution.stopped_short else None
     return Fit(
         model=model,
         params={name: values.get(name, 0.0) for name in names},
@@ -175,6 +176,9 @@ def _findings(case: Case, outliers: list[findings.Outlier]) -> list[findings.Fin
     if not any(isinstance(each, findings.NonQuadratic | findings.OnBound) for each in own):
         tied = entangled(case.names, solution.params, solution.covariance)
         own = [*own, tied] if tied else own
+    if (limit := deadline.current()) and limit.reached:
+        own = [each for each in own if not isinstance(each, findings.SearchUnfinished)]
+        own.append(findings.OutOfTime(None if limit.interrupted else limit.seconds))
     return found + own
 
 

@@ -3,8 +3,8 @@
 Each rule in `RULES` looks at a case's current solution, and may propose other choices together with
 the test that their solution must pass to replace it. `revise` takes the first proposal that has not
 been tried, makes that attempt, and starts again at the top of the list. It stops when no rule has
-anything new to propose, or after `MOST_REVISIONS`. If the fit came from a search and has been
-revised since, one last attempt searches the final problem.
+anything new to propose, after `MOST_REVISIONS`, or when time is up. If the fit came from a search
+and has been revised since, one last attempt searches the final problem.
 
 A clean record takes one attempt. Inside an attempt the task never changes, though the search tries
 many starts, and shooting tries finer solvers.
@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxident import deadline
 from jaxident.diagnostics import outliers
 from jaxident.diagnostics.interpolation import (
     CLEARLY,
@@ -61,8 +62,9 @@ def revise(cases: list[Case], attempter: Attempter) -> list[Case]:
         proposals = [(case, _next_revision(case, rules)) for case in cases]
         finished += [case for case, revision in proposals if revision is None]
         pending, cases = [(case, revision) for case, revision in proposals if revision], []
-        if not pending:
-            break
+        with deadline.searching():  # what is left would not see another attempt through
+            if not pending or deadline.is_late():
+                break
         rivals = attempter([case.attempt(revision.choices) for case, revision in pending])
         for (case, revision), rival in zip(pending, rivals, strict=True):
             case.tried.add(revision.choices)

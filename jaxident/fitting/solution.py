@@ -76,6 +76,12 @@ class Solution:
         return self.status == Status.OK or (self.fitted is not None and self.is_maximum)
 
     @property
+    def stopped_short(self) -> bool:
+        """Whether it is a search's best trajectory, in one piece, though not yet an optimum."""
+        whole = self.search is not None and self.settings["shooting"] == "single"
+        return whole and self.status == Status.NOT_CONVERGED and bool(np.isfinite(self.height or 0))
+
+    @property
     def describes_data(self) -> bool:
         """Whether it converged and leaves no gross misfit."""
         cause = self.errors.cause

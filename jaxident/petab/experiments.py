@@ -47,7 +47,7 @@ class Experiments:
                 raise InputError(f"A rule of the model gives {name}, so nothing else may set it.")
         for name in listed.keys() & {*targets, *self.network.rates}:
             raise unsupported(f"{name} in its parameter table, though it changes")
-        self.first = {name: sp.nan for name in targets} | self.network.first
+        self.first = dict.fromkeys(targets, sp.nan) | self.network.first
         self.first = {name: value for name, value in self.first.items() if name not in listed}
         clocks = {symbol("time"), symbol("t")} - {*self.first, *listed, *self.network.rules}
         self.known |= dict.fromkeys(clocks, TIME)

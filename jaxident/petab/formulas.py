@@ -168,7 +168,7 @@ def to_expression(formula: Formula, spell: Callable[[Formula], Expression]) -> E
 
     def product(factors: tuple[Formula, ...]) -> Expression:
         above = [convert(each) for each in factors if not _divides(each)]
-        below = [convert(each.base ** -each.exp) for each in factors if _divides(each)]
+        below = [convert(each.base**-each.exp) for each in factors if _divides(each)]
         kept = tuple(each for each in above if each not in (ONE, Number(-1.0))) or (ONE,)
         whole = Product(kept, tuple(below)) if below or kept[1:] else kept[0]
         return Negation(whole) if above.count(Number(-1.0)) % 2 else whole

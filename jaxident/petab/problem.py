@@ -13,7 +13,7 @@ import numpy as np
 from jaxident import fitting
 from jaxident.errors import FitError, InputError, unknown_name
 from jaxident.fitting.noise_options import noise_formulas
-from jaxident.integrate.accuracy import refinements
+from jaxident.integrate.accuracy import TOLERANCE, refinements
 from jaxident.model import Model
 from jaxident.model.columns import each_record, split_records
 from jaxident.model.deviations import with_formulas
@@ -28,8 +28,8 @@ from jaxident.text import listing
 if TYPE_CHECKING:
     from jaxident.petab.tables import Tables
 
-_TOLERANCE = 1e-8  # the solver's first; it is refined until the log-likelihood has settled
-_SETTLED = 1e-5
+# The solver is refined until the log-likelihood changes by less. It then errs by a 30th of that.
+_SETTLED = 1e-3
 
 
 def read_petab(path: str | os.PathLike[str]) -> "PetabProblem":
@@ -50,9 +50,9 @@ def read_petab(path: str | os.PathLike[str]) -> "PetabProblem":
 
 
 class PetabProblem:
-    """`equation` is the model in our notation, and `data` a long table of its measurements.
-
-    Parameters go by PEtab's ids, on the linear scale.
+    """`equation` is the model in our notation, and `data` a long table of its measurements, whose
+    column `by` names the experiments. `files` are those that were read. Parameters go by PEtab's
+    ids, on the linear scale.
     """
 
     def __init__(self, tables: "Tables") -> None:
@@ -60,6 +60,7 @@ class PetabProblem:
 
         self._tables, self._translation = tables, translate(tables)
         self.equation, self.data = self._translation.equation, self._translation.data
+        self.by = self._translation.by
         self.files = [str(file) for file in tables.files]
         model = Model.parse(self.equation, measured=list(self._translation.sigma))
         self._model = with_formulas(model, noise_formulas(self._translation.sigma, self.data))
@@ -121,8 +122,9 @@ class PetabProblem:
         unknowns = np.tile(row, (len(records), 1))
         run = partial(problem.shoot_with, Point(unknowns, unknowns[:, : len(model.states)]))
         is_log = np.array([found.likelihood[name] == "log-normal" for name in model.outputs])
-        y, sigma, total = samples.outputs, samples.sigma, math.nan
-        for path in refinements(model, run, _TOLERANCE):
+        y, total = samples.outputs, math.nan
+        sigma = None if samples.sigma is None else samples.sigma / np.where(is_log, y, 1)
+        for path in refinements(model, run):
             curve = problem.segments.by_row(path.outputs[:, 0])
             if path.deviations is not None:
                 by_formula = np.isin(model.outputs, model.deviations.outputs)
@@ -135,6 +137,6 @@ class PetabProblem:
                 raise FitError(
                     "At these values the simulation fails, or gives a noise that is not positive."
                 )
-            if abs(total - before) < _SETTLED + _TOLERANCE * abs(total):
+            if abs(total - before) < _SETTLED + TOLERANCE * abs(total):
                 break
         return total

@@ -136,7 +136,9 @@ class _Folder:
                 header = [name.strip() for name in next(lines, [])]
                 for line in lines:
                     cells = zip(header, map(str.strip, line), strict=False)
-                    row = _Row({key: cell for key, cell in cells if cell.lower() not in ("", "nan")})
+                    row = _Row(
+                        {key: cell for key, cell in cells if cell.lower() not in ("", "nan")}
+                    )
                     row.place = f"Line {lines.line_num} of {file.name}"
                     if any(map(str.strip, line[len(header) :])):
                         raise InputError(f"{row.place} has more cells than the header.")

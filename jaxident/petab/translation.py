@@ -63,7 +63,9 @@ class _Writer:
         self.used: set[Formula] = set()
         self.states = list(model.states)
         # The same in all experiments and at all times, so written as its value.
-        self.plain: Formulas = {TIME: _CLOCK + self.chosen([number(c.origin) for c in self.courses])}
+        self.plain: Formulas = {
+            TIME: _CLOCK + self.chosen([number(c.origin) for c in self.courses])
+        }
         self.varying = []
         for name in (name for name in model.first if name not in self.states):
             values = {v for each in self.courses for v in (each.first[name], each.constant(name))}
@@ -185,7 +187,10 @@ class _Writer:
 
     def rows(self, outputs: list[_Output]) -> tuple[list[tuple[int, float, int]], list[int]]:
         """Each row's experiment, time and replicate; and the row of each measurement."""
-        samples, numbers = self.tables.measurements, {k: i for i, k in enumerate(self.model.courses)}
+        samples, numbers = (
+            self.tables.measurements,
+            {k: i for i, k in enumerate(self.model.courses)},
+        )
         ends = {label: periods[-1].time for label, periods in self.tables.experiments.items()}
         for label in dict.fromkeys(each.experiment for each in samples if each.time == math.inf):
             course = self.model.courses[label]
@@ -213,7 +218,9 @@ class _Writer:
             if not (name := output.observable).isidentifier():
                 raise InputError(f"{name[:80]!r} is no valid id of an observable.")
             counted[name] += 1
-            names[output] = name = self.fresh(f"{name}_{counted[name]}" if kinds[name] > 1 else name)
+            names[output] = name = self.fresh(
+                f"{name}_{counted[name]}" if kinds[name] > 1 else name
+            )
             lines += self.observation(name, output)
             data[name] = np.full(len(rows), np.nan)
             if output.noise is None:
@@ -224,10 +231,13 @@ class _Writer:
                 itself = {symbol(output.observable): own}
                 itself = {} if itself.keys() & {*self.states, *self.model.estimated} else itself
                 sigma[name] = self.text(replaced(output.noise, itself))
-        for sample, output, deviation, row in zip(samples, outputs, deviations, places, strict=True):
+        for sample, output, deviation, row in zip(
+            samples, outputs, deviations, places, strict=True
+        ):
             data[names[output]][row] = sample.value
             if output.noise is None:
-                data[sigma[names[output]]][row] = deviation
+                relative = sample.value if output.logarithmic else 1  # a column is in its units
+                data[sigma[names[output]]][row] = deviation * relative
         for sizes, column in self.columns.items():
             data |= {column.name: np.array(sizes)[records]} if column in self.used else {}
 
@@ -237,6 +247,9 @@ class _Writer:
             data,
             by,
             sigma,
-            {name: "log-normal" if each.logarithmic else "gaussian" for each, name in names.items()},
+            {
+                name: "log-normal" if each.logarithmic else "gaussian"
+                for each, name in names.items()
+            },
             {name: self.text(symbol(name)) for name in estimated if symbol(name) in self.used},
         )

@@ -125,7 +125,9 @@ def _band(fit: Fit, run: Prediction, slopes: np.ndarray) -> np.ndarray | None:
     noise = np.empty(run.measured.shape)
     for index, curve in enumerate(run.run.outputs.T):
         likelihood, scale = _noise(fit, run, index)
-        noise[:, index] = likelihood.deviation(curve, scale) * (curve if likelihood.is_relative else 1)
+        noise[:, index] = likelihood.deviation(curve, scale) * (
+            curve if likelihood.is_relative else 1
+        )
     weighted = (run.run.slopes / noise[..., None])[~np.isnan(run.measured) & (noise != 0)]
     if run.unsettled or not np.isfinite(covariance.sum() + weighted.sum() + slopes.sum()):
         return None

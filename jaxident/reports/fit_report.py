@@ -45,6 +45,7 @@ def fit_document(
             "notes": table.notes,
         }
         for table in tables
+        if isinstance(table, Table)
     ]
     return (
         to_document(fit)
@@ -77,7 +78,8 @@ def write_folder(
     for name in (FIGURE, BOOTSTRAP):
         (folder / name).unlink(missing_ok=True)  # an earlier fit's must not outlive it
     write_atomically(folder / FIT, to_json(fit_document(fit, tables, bootstrap)))
-    text = f"{describe_reading(tables)}\n\n{summarise(fit)}\n"
+    reading = describe_reading([table for table in tables if isinstance(table, Table)])
+    text = f"{reading}\n\n{summarise(fit)}\n".lstrip("\n")
     if bootstrap:
         from jaxident.reports.study_figures import plot_bootstrap  # loads the studies
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxident import deadline
 from jaxident.errors import InputError
 from jaxident.model import Status
 from jaxident.numerics.backend import select
@@ -158,11 +159,11 @@ class _Races:
     def run(self, budget: int) -> None:
         starts, random, kinds = self.starts, np.random.default_rng(0), itertools.cycle(self.kinds)
         lowest, winner, again, varied = np.inf, self.kinds[0], None, False
-        with progress("searching") as stage:
+        with progress("searching") as stage, deadline.searching():
             while (tried := LANES * len(self.results)) < budget:
                 stage.text = f"searching, {tried} of at most {budget} starts"
                 certain = bool(self.results) and self.certain
-                if (certain and varied) or (self.results and self.is_blank):
+                if (certain and varied) or (self.results and (self.is_blank or deadline.is_late())):
                     return
                 if not varied and lowest < np.inf and (certain or self.has_stood):
                     kind = winner._replace(strategy="whole" if self.leader.unbroken else "segments")
@@ -201,7 +202,7 @@ def _distinct_optima(
         behind = np.nan_to_num(candidates.loss - candidates.loss.min())
     order = np.lexsort((strangeness.sum(axis=(1, 2)), np.maximum(behind, TIE)))
     optima, left = [], order[behind[order] < within]
-    while len(left) and len(optima) < most:
+    while len(left) and len(optima) < most and not (optima and deadline.is_late()):
         optima.append(short.carry(select(candidates, left[0])))
         apart = np.abs(places[left] - places[left[0]]).max(axis=(1, 2)) > DISTINCT
         left = left[apart & ~_in_basin(optima[-1], candidates.values[left])]
@@ -226,7 +227,7 @@ def _beyond_kinks(short: ShortForm, best: Optimum) -> list[Optimum]:
 
     The races round each jump so widely that they cannot tell the optima between samples apart.
     """
-    if not np.isfinite(best.loss):
+    if not np.isfinite(best.loss) or deadline.is_late():
         return []
     starts = short.starts
     problem = starts.task.problem(None, starts.rows).replace(solver=best.problem.solver)
@@ -263,7 +264,7 @@ def _repaired(task: Task, best: Optimum, poor: float = 4.0) -> Optimum:
     """Search again for the own values of each record whose mean square residual is `poor` times
     that of the better records."""
     own, owner = np.array(task.table.own), task.samples.owner
-    if not np.isfinite(best.loss) or (task.table.fixed | ~own).all():
+    if not np.isfinite(best.loss) or (task.table.fixed | ~own).all() or deadline.is_late():
         return best
 
     def squares(found: Optimum) -> np.ndarray:

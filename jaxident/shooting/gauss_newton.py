@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxident import deadline
 from jaxident.numerics.backend import choose, lanes_of, namespace, put, select, while_loop
 from jaxident.shooting.problem import Assessment, Point, Problem
 from jaxident.shooting.step import Local, Step, evaluate, step_from
@@ -179,6 +180,8 @@ def _iterate(xp: Any, problem: Problem, settings: Settings, loop: _Loop) -> _Loo
     converged = (better & _is_close(before, here, full, leeway, settings)) | (stuck & flat)
     running = ~(converged | stuck) & (before.iterations + 1 < settings.iterations)
     running &= xp.isfinite(best.assessment.loss)
+    if xp is np and running.any() and deadline.is_late():
+        running &= False
 
     # Adjust the damping. Adding the curvature along a step to it halves a step like that one.
     agreement = xp.where(xp.isfinite(lowest), (lowest - loss) / loop.taken.distance**2, 0.2)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxident import deadline
 from jaxident.integrate.accuracy import calibrate, finer
 from jaxident.integrate.march import Path
 from jaxident.model import Status
@@ -106,7 +107,11 @@ def settle(task: Task, start: Start, *, single_first: bool = False) -> Optimum:
     first = _converge(task, start, chained=kinds[0])
     if len(kinds) == 1 or (first.status == Status.OK and not _may_be_false(task, start, first)):
         return first
+    if not kinds[0] and deadline.is_late():
+        return first
     second = _converge(task, start, chained=kinds[1])
+    if Status.OK not in (first.status, second.status) and deadline.is_late():
+        return first if kinds[1] else second  # gaps that are still open flatter the other
     lower, higher = sorted((first, second), key=lambda optimum: optimum.loss)
     # Where one stalled at a far better fit, the other has found a false optimum.
     near = higher.loss <= lower.loss + _FALSE_OPTIMUM * task.rows.counts.sum()
@@ -148,7 +153,7 @@ def _converge(task: Task, start: Start, *, chained: bool) -> Optimum:
         # A solver that is too coarse can stall the iteration, so a failure goes on if that shows.
         shift = abs(local.assessment.loss - coarse.assessment.loss)
         spent = outcome.iterations >= settings.iterations
-        if not outcome.converged and (shift < STEP_ERROR or spent):
+        if not outcome.converged and (shift < STEP_ERROR or spent or deadline.is_late()):
             break
         begin = blank(problem, point, min(weight, _penalty_weight(problem, point, path)))
         outcome = _minimise(problem, begin._replace(iterations=outcome.iterations), settings)
