@@ -9,6 +9,7 @@ step, where `moving` is whatever else depends on the unknowns. `carry` turns a f
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -40,6 +41,37 @@ _STAGES = (
 _FIFTH = (37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771)
 _FOURTH = (2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4)
 
+# RODAS (Hairer & Wanner, Solving Ordinary Differential Equations II, section IV.7). Its last stage
+# is evaluated at the solution of order three, and is the error of that.
+_DRIFTS = (0.25, -0.1043, 0.1035, -0.0362, 0, 0)
+_LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895, 1)
+_RODAS = (
+    (0, 0.386, 0.21, 0.63, 1, 1),
+    _DRIFTS,
+    (
+        (0, 0, 0, 0, 0),
+        (1.544, 0, 0, 0, 0),
+        (0.9466785280815826, 0.2557011698983284, 0, 0, 0),
+        (3.314825187068521, 2.896124015972201, 0.9986419139977817, 0, 0),
+        (*_LAST[:-1], 0),
+        _LAST,
+    ),
+    (
+        (0, 0, 0, 0, 0),
+        (-5.6688, 0, 0, 0, 0),
+        (-2.430093356833875, -0.2063599157091915, 0, 0, 0),
+        (-0.1073529058151375, -9.594562251023355, -20.47028614809616, 0, 0),
+        (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.7089089320616, 0),
+        (
+            8.083246795921522,
+            -7.981132988064893,
+            -31.52159432874371,
+            16.31930543123136,
+            -6.058818238834054,
+        ),
+    ),
+)
+
 
 def carrier(moving: Any, slopes: Any) -> Carry:
     """`slopes` are the derivatives of `moving` along each unknown."""
@@ -62,7 +94,7 @@ def error_ratio(error: State, reach: State, peak: State, tolerance: Array) -> Ar
 
 def step_factor(ratio: Array, *, stiff: bool) -> Array:
     """From one step's length to the next."""
-    change = _SAFETY * ratio ** (-1 / 3 if stiff else -1 / 5)
+    change = _SAFETY * ratio ** (-1 / 4 if stiff else -1 / 5)
     return jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
 
 
@@ -80,37 +112,46 @@ def cash_karp(increment: Increment, carry: Carry, bundle: Bundle) -> tuple[Bundl
 
 
 def rosenbrock(increment: Increment, carry: Carry, bundle: Bundle) -> tuple[Bundle, State]:
-    """The next bundle, to order three and stable at any stiffness, and the error at order two.
+    """The next bundle, to order four and stable at any stiffness, and the error at order three.
 
-    This is RODAS3 (Sandu et al., Atmospheric Environment 31, 1997). The bundle's Jacobian is block
-    triangular with the state's on its diagonal, so one inverse serves every row.
+    With f the increment and J its Jacobian, stage i solves
+
+        (I / g_1 - J) k_i = f(c_i, x + sum a_ij k_j) + sum b_ij k_j + g_i df/dt.
+
+    The bundle's Jacobian is block triangular with the state's on its diagonal, so one inverse
+    serves every row. The blocks below it act through a derivative, which keeps them sparse.
     """
     size, dtype = bundle.shape[1], bundle.dtype
 
-    def jacobian(moving: Any, state: State) -> Float[Array, "states time_and_states lanes"]:
-        def along(direction: Array) -> State:
-            tangents = direction[0], jnp.broadcast_to(direction[1:, None], state.shape)
-            return jax.jvp(lambda *at: increment(moving, *at), (dtype.type(0), state), tangents)[1]
+    def slope(moving: Any, state: State, delay: Array, move: State) -> State:
+        tangents = delay, jnp.broadcast_to(move, state.shape)
+        return jax.jvp(lambda *at: increment(moving, *at), (dtype.type(0), state), tangents)[1]
 
-        return jax.vmap(along, out_axes=1)(jnp.eye(size + 1, dtype=dtype))
+    def jacobian(moving: Any, state: State) -> Float[Array, "states states lanes"]:
+        directions = jnp.eye(size, dtype=dtype)[..., None]
+        return jax.vmap(partial(slope, moving, state, dtype.type(0)))(directions)
 
-    slopes = carry(jacobian, bundle)
-    drift, coupling = slopes[:, :, 0], slopes[:, :, 1:]
-    inverse = _invert(2 * jnp.eye(size, dtype=dtype)[..., None] - coupling[0])
+    unit = jnp.eye(size, dtype=dtype)[..., None]
+    inverse = _invert(unit / _DRIFTS[0] - carry(jacobian, bundle)[0])  # transposed
+    drift = carry(lambda m, x: slope(m, x, dtype.type(1), jnp.zeros_like(x)), bundle)[0]
     is_derivative = (np.arange(len(bundle)) > 0)[:, None, None]
 
-    def solve(right: Bundle) -> Bundle:
-        move = (inverse * right[:1]).sum(axis=1)
-        right += jnp.where(is_derivative, (coupling * move[None, None]).sum(axis=2), 0)
-        return (inverse[None] * right[:, None]).sum(axis=2)
+    def solve(right: Array) -> Array:
+        return sum(inverse[j][None] * right[:, j, None] for j in range(size))  # pyright: ignore
 
-    stage = jax.jit(lambda node, at: carry(lambda m, x: increment(m, node, x), at))
-    here, end = stage(dtype.type(0), bundle), dtype.type(1)
-    a = solve(here + drift / 2)
-    b = solve(here + 1.5 * drift + 4 * a)
-    c = solve(stage(end, bundle + 2 * a) + a - b)
-    d = solve(stage(end, bundle + 2 * a + c) + a - b - 8 / 3 * c)
-    return bundle + 2 * a + c + d, d[0]
+    def stage(index: Array, slopes: Array) -> Array:
+        node, weight, moves, gains = (jnp.asarray(part, dtype)[index] for part in _RODAS)
+        at = bundle + sum(moves[j] * slopes[j] for j in range(len(moves)))
+        right = carry(lambda m, x: increment(m, node, x), at)
+        right += sum(gains[j] * slopes[j] for j in range(len(gains)))
+        move = solve(right[:1] + weight * drift[None])[0]
+        coupled = carry(lambda m, x: slope(m, x, weight, move), bundle)
+        right += jnp.where(is_derivative, coupled, weight * drift[None])
+        return slopes.at[index].set(solve(right))
+
+    stages = len(_DRIFTS)
+    slopes = jax.lax.fori_loop(0, stages, stage, jnp.zeros((stages, *bundle.shape), dtype))
+    return bundle + sum(w * slopes[j] for j, w in enumerate((*_LAST, 1))), slopes[-1, 0]
 
 
 def _invert(matrix: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:

@@ -121,7 +121,7 @@ class PetabProblem:
         row = [0.0] * len(model.states) + [values[name] for name in model.parameters]
         unknowns = np.tile(row, (len(records), 1))
         run = partial(problem.shoot_with, Point(unknowns, unknowns[:, : len(model.states)]))
-        is_log = np.array([found.likelihood[name] == "log-normal" for name in model.outputs])
+        is_log = np.array([name in found.likelihood for name in model.outputs])
         y, total = samples.outputs, math.nan
         sigma = None if samples.sigma is None else samples.sigma / np.where(is_log, y, 1)
         for path in refinements(model, run):

@@ -97,10 +97,11 @@ def read_sbml(path: Path) -> Network:
 
 
 def _check_features(document: Any, model: Any) -> None:
-    for plugin in map(document.getPlugin, range(document.getNumPlugins())):
-        name = plugin.getPackageName()
-        changes_meaning = document.getPackageRequired(name) or name == "fbc"
-        if document.getLevel() == 3 and changes_meaning and name != "l3v2extendedmath":
+    # Many files declare a package that they do not use, or only name ports with.
+    elements = document.getListOfAllElements()
+    ports = ("port", "listOfPorts")
+    for name in {each.getPackageName() for each in elements if each.getElementName() not in ports}:
+        if name not in ("core", "layout", "render", "groups"):
             raise unsupported(f"the SBML package {name}")
     if any(each.isAlgebraic() for each in model.getListOfRules()):
         raise unsupported("an algebraic rule")

@@ -27,7 +27,8 @@ _CLOCK: Formula = sp.Dummy("t", real=True)  # from the record's start
 
 class Translation(NamedTuple):
     """The column `by` of `data` names the records. `names` gives ours for each estimated
-    parameter's id, if anything measured depends on it."""
+    parameter's id, if anything measured depends on it. `likelihood` lists the log-normal outputs.
+    """
 
     equation: str
     data: dict[str, Any]
@@ -247,9 +248,6 @@ class _Writer:
             data,
             by,
             sigma,
-            {
-                name: "log-normal" if each.logarithmic else "gaussian"
-                for each, name in names.items()
-            },
+            {name: "log-normal" for each, name in names.items() if each.logarithmic},
             {name: self.text(symbol(name)) for name in estimated if symbol(name) in self.used},
         )

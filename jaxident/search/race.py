@@ -62,6 +62,7 @@ _ROUNDS = (
 )
 DISTINCT = 0.1  # e-folds in some value, between lanes that have not met
 _FIRST_DAMPING = 0.03
+_STIFF_COST = 4  # explicit steps that take as long as a stiff one
 
 
 class _Field(NamedTuple):
@@ -70,6 +71,15 @@ class _Field(NamedTuple):
     point: Point
     scales: Values
     damping: Float[np.ndarray, " lanes"]
+
+
+class _Run(NamedTuple):
+    """The end of a round, with the problem as its iterations saw it."""
+
+    field: _Field
+    problem: Problem
+    outcome: Outcome
+    work: float
 
 
 class Candidates(NamedTuple):
@@ -92,22 +102,28 @@ class Candidates(NamedTuple):
 @np.errstate(all="ignore")
 def race(
     starts: Starts, values: Values, sizes: Values, strategy: Strategy, stiff: bool
-) -> Candidates:
-    """There may be more `values` than lanes: those that give a trajectory at all go first."""
+) -> tuple[Candidates, float]:
+    """There may be more `values` than lanes: those that give a trajectory at all go first.
+
+    Also returns the work: how many numbers the solver carried over a step, in all.
+    """
     whole, point = _line_up(starts, values, strategy)
     field = _Field(point, LINEAR_SHARE * sizes, np.full(len(values), _FIRST_DAMPING))
+    work = 0.0
     for round_, following in itertools.pairwise(_ROUNDS):
         problem = whole
         if strategy == "growing":
             rows = _leading(whole.rows, round_.horizon, fewest=2 * values.shape[-1])
             problem = starts.task.problem(None, rows)
-        field, _, outcome = _round(field, problem, round_, _solver(problem, whole, round_, stiff))
+        solver = _solver(problem, whole, round_, stiff)
+        field, _, outcome, spent = _round(field, problem, round_, solver)
+        work += spent
         loss = np.where(starts.too_fast(field.point.values), np.inf, outcome.best.assessment.loss)
         order = _ranking(loss, field, whole.rows.counts.sum())
         field = select(field, order[: following.lanes])
 
     last = _ROUNDS[-1]
-    field, problem, outcome = _round(field, whole, last, _solver(whole, whole, last, stiff))
+    field, problem, outcome, spent = _round(field, whole, last, _solver(whole, whole, last, stiff))
     path, assessment = problem.shoot(field.point), outcome.best.assessment
     # Open gaps flatter a fit, and cost far more when they are closed.
     loss = assessment.loss + np.where(outcome.converged, 0, 10 * assessment.penalty)
@@ -121,15 +137,11 @@ def race(
         exhausted=(path.steps >= problem.solver.step_budget).any(axis=1),
         unbroken=np.full(len(field.scales), not problem.segments.chained),
     )
-    return select(found, np.argsort(found.loss))
+    return select(found, np.argsort(found.loss)), work + spent
 
 
-def _round(
-    field: _Field, problem: Problem, round_: _Round, solver: Solver
-) -> tuple[_Field, Problem, Outcome]:
-    """One round's iterations, and the problem as they saw it.
-
-    They stop a tenth of a standard error short, since the winner is refined afterwards. The scale
+def _round(field: _Field, problem: Problem, round_: _Round, solver: Solver) -> _Run:
+    """Its iterations stop a tenth of a standard error short, since the winner is refined afterwards. The scale
     of each value's steps then follows the value, by at most a factor of 5.
     """
     rest = problem.rows.rest + round_.variance_floor * problem.rows.counts * problem.spreads
@@ -144,7 +156,10 @@ def _round(
     outcome = solve(problem, begin, Settings(round_.iterations, 0.1, field.scales))
     point, before = outcome.point, field.scales
     scales = np.clip(LINEAR_SHARE * np.abs(point.values), before / 5, before * 5)
-    return _Field(point, scales, np.minimum(outcome.damping, _FIRST_DAMPING)), problem, outcome
+    steps = (path.steps + path.states.shape[-1]).sum(axis=1) @ outcome.iterations
+    work = float(steps) * path.end[0, 0].size * (_STIFF_COST if solver.stiff else 1)
+    field = _Field(point, scales, np.minimum(outcome.damping, _FIRST_DAMPING))
+    return _Run(field, problem, outcome, work)
 
 
 def _ranking(

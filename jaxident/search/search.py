@@ -32,6 +32,9 @@ from jaxident.shooting.task import Task
 log = logging.getLogger(__name__)
 
 BUDGET = 20 * LANES  # starts, unless the user says otherwise
+# Nor does another race begin after this much work, which is about a minute's. It is counted and
+# not timed, so that a fit repeats.
+MOST_WORK = 1e9
 # The solver's work grows as states * (states + parameters), and its results hold
 # samples * outputs * (states + parameters) numbers.
 MAX_STATES, MAX_PARAMETERS, MAX_NUMBERS = 30, 60, 100_000_000
@@ -82,7 +85,9 @@ def search(task: Task, most_unexplained: float = np.inf) -> tuple[Optimum, Searc
         raise error
     short = ShortForm.of(task)
     races = _Races(short.starts)
-    races.run(task.refinement.budget or BUDGET)
+    asked, limit = task.refinement.budget, deadline.current()
+    is_timed = limit is not None and limit.seconds < np.inf
+    races.run(asked or BUDGET, np.inf if asked or is_timed else MOST_WORK)
     leader, tried = races.leader, LANES * len(races.results)
     log.debug("%d of %d starts agreed", races.agreed, tried)
     if races.is_blank or leader.unexplained > most_unexplained:
@@ -156,11 +161,11 @@ class _Races:
             order = ["segments", "growing", "whole"] if seen else ["growing", "segments", "whole"]
         return [_Kind(strategy, stiff) for stiff in (False, True) for strategy in order]
 
-    def run(self, budget: int) -> None:
+    def run(self, budget: int, most_work: float) -> None:
         starts, random, kinds = self.starts, np.random.default_rng(0), itertools.cycle(self.kinds)
         lowest, winner, again, varied = np.inf, self.kinds[0], None, False
         with progress("searching") as stage, deadline.searching():
-            while (tried := LANES * len(self.results)) < budget:
+            while (tried := LANES * len(self.results)) < budget and most_work > 0:
                 stage.text = f"searching, {tried} of at most {budget} starts"
                 certain = bool(self.results) and self.certain
                 if (certain and varied) or (self.results and (self.is_blank or deadline.is_late())):
@@ -168,14 +173,15 @@ class _Races:
                 if not varied and lowest < np.inf and (certain or self.has_stood):
                     kind = winner._replace(strategy="whole" if self.leader.unbroken else "segments")
                     lanes = starts.variations(random, self.leader.values, LANES)
-                    found, varied = race(starts, *lanes, *kind), True
+                    (found, work), varied = race(starts, *lanes, *kind), True
                 else:
                     kind = again or next(kinds)
                     kind = kind._replace(stiff=kind.stiff or winner.stiff)
-                    found = race(starts, *starts.draw(random, 2 * LANES), *kind)
+                    found, work = race(starts, *starts.draw(random, 2 * LANES), *kind)
                     self.independent += found.loss.tolist()
                     self.standing += again is None
-                log.debug("a race (%s, stiff %s) ended at a loss of %.2f", *kind, found.loss[0])
+                log.debug("a race (%s, stiff %s): loss %.2f, work %.2g", *kind, found.loss[0], work)
+                most_work -= work
                 self.results.append(found)
                 if found.loss[0] < lowest - SAME:
                     winner, self.standing, varied = kind, min(self.standing, 1), False
