@@ -33,9 +33,9 @@ from jaxident.shooting.task import Task
 log = logging.getLogger(__name__)
 
 BUDGET = 20 * LANES  # starts, unless the user says otherwise
-# Nor does another race begin after this much work, which is about a minute's. It is counted and
+# Nor does another race begin after this much work, which takes a minute or two. It is counted and
 # not timed, so that a fit repeats.
-MOST_WORK = 1e9
+MOST_WORK = 3e8
 # The solver's work grows as states * (states + parameters), and its results hold
 # samples * outputs * (states + parameters) numbers.
 MAX_STATES, MAX_PARAMETERS, MAX_NUMBERS = 30, 60, 100_000_000
