@@ -213,7 +213,7 @@ def _operation(name: str, relation: str, parts: tuple[Expression, ...]) -> Expre
         case "Not":
             return opposite(parts[0])
         case "Xor":
-            return reduce(lambda a, b: Power(Sum((a, Negation(b))), Number(2.0)), parts)
+            return Call("mod", (Sum(parts), Number(2.0)))
         case "Min" | "Max":
             return reduce(lambda a, b: Call(name.lower(), (a, b)), parts)
         case "log" if parts[1:]:

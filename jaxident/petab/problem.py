@@ -64,6 +64,8 @@ class PetabProblem:
         self.files = [str(file) for file in tables.files]
         model = Model.parse(self.equation, measured=list(self._translation.sigma))
         self._model = with_formulas(model, noise_formulas(self._translation.sigma, self.data))
+        for name in {*self._model.parameters} ^ {*self._translation.names.values()}:
+            raise InputError(f"{name} means something else in jaxident's notation. Rename it.")
 
     def fit(self, **options: Any) -> fitting.Fit:
         """`ji.fit` with the problem's bounds, priors and noise, and no outliers set aside.

@@ -129,7 +129,7 @@ def _reactions(model: Any, network: Network) -> Formulas:
             for each in side:
                 if (species := model.getSpecies(each.getSpecies())) is None:
                     raise InputError(f"The reaction {rate} has no species {each.getSpecies()}.")
-                count = number(each.getStoichiometry())
+                count = number(each.getStoichiometry() if each.isSetStoichiometry() else 1)
                 if each.isSetStoichiometryMath():
                     count = from_sbml(each.getStoichiometryMath().getMath(), model)
                 elif each.isSetId():  # then a rule may set it
@@ -147,7 +147,8 @@ def _event(event: Any, model: Any, volumes: Formulas) -> Event:
     if event.isSetDelay() or event.isSetPriority():
         raise unsupported(f"a delay or a priority in the event {name}")
     trigger = from_sbml(event.getTrigger() and event.getTrigger().getMath(), model)
-    excess = trigger.gts - trigger.lts if getattr(trigger, "rel_op", "=")[0] in "<>" else sp.S.Zero
+    compares = getattr(trigger, "rel_op", "=")[0] in "<>"
+    excess = trigger.gts - trigger.lts if compares else number(0)
     slope = excess.diff(TIME)
     if not (slope.is_number and slope.is_positive):
         raise unsupported(f"the event {name}, whose trigger is not of the form time >= T")

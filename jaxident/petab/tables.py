@@ -101,7 +101,7 @@ class _Folder:
         if (major := str(listed["format_version"]).partition(".")[0]) not in ("1", "2"):
             raise unsupported(f"the format version {listed['format_version']}")
         if listed.get("extensions"):
-            raise unsupported(f"the extensions {', '.join(map(str, listed['extensions']))}")
+            raise unsupported(f"the extensions {listed['extensions']!s:.80}")
         problems = listed.get("problems", [{}])
         if not (isinstance(problems, list) and len(problems) == 1 and type(problems[0]) is dict):
             raise unsupported("other than one entry under problems")
@@ -250,7 +250,7 @@ def _measurement(row: _Row, label: str, observables: dict[str, _Row], version: i
         given, places = row.parts(f"{part}Parameters"), observable.parts(f"{part}Placeholders")
         if version == 1:
             pattern = re.compile(rf"{part}Parameter(\d{{1,4}})_{re.escape(name)}")
-            used = (pattern.fullmatch(s.name) for s in formula.free_symbols | noise.free_symbols)
+            used = (pattern.fullmatch(str(s)) for s in formula.free_symbols | noise.free_symbols)
             count = max((int(match[1]) for match in used if match), default=0)
             places = [f"{part}Parameter{i + 1}_{name}" for i in range(count)]
         if len(given) != len(places):

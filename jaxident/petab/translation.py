@@ -231,7 +231,8 @@ class _Writer:
                 self.spelled[own := sp.Dummy(name, real=True)] = Name(name)
                 itself = {symbol(output.observable): own}
                 itself = {} if itself.keys() & {*self.states, *self.model.estimated} else itself
-                sigma[name] = self.text(replaced(output.noise, itself))
+                text = self.text(replaced(output.noise, itself))
+                sigma[name] = f"({text})" if text in data else text  # and so not that column
         for sample, output, deviation, row in zip(
             samples, outputs, deviations, places, strict=True
         ):

@@ -101,16 +101,17 @@ class Candidates(NamedTuple):
 
 @np.errstate(all="ignore")
 def race(
-    starts: Starts, values: Values, sizes: Values, strategy: Strategy, stiff: bool
+    starts: Starts, values: Values, sizes: Values, strategy: Strategy, stiff: bool, lanes: int
 ) -> tuple[Candidates, float]:
-    """There may be more `values` than lanes: those that give a trajectory at all go first.
+    """There may be more `values` than `lanes`: those that give a trajectory at all go first.
 
     Also returns the work: how many numbers the solver carried over a step, in all.
     """
     whole, point = _line_up(starts, values, strategy)
     field = _Field(point, LINEAR_SHARE * sizes, np.full(len(values), _FIRST_DAMPING))
+    rounds = [each._replace(lanes=max(each.lanes * lanes // LANES, 1)) for each in _ROUNDS]
     work = 0.0
-    for round_, following in itertools.pairwise(_ROUNDS):
+    for round_, following in itertools.pairwise(rounds):
         problem = whole
         if strategy == "growing":
             rows = _leading(whole.rows, round_.horizon, fewest=2 * values.shape[-1])
@@ -122,7 +123,7 @@ def race(
         order = _ranking(loss, field, whole.rows.counts.sum())
         field = select(field, order[: following.lanes])
 
-    last = _ROUNDS[-1]
+    last = rounds[-1]
     field, problem, outcome, spent = _round(field, whole, last, _solver(whole, whole, last, stiff))
     path, assessment = problem.shoot(field.point), outcome.best.assessment
     # Open gaps flatter a fit, and cost far more when they are closed.
@@ -140,9 +141,21 @@ def race(
     return select(found, np.argsort(found.loss)), work + spent
 
 
+def affordable_lanes(starts: Starts, work: float) -> int:
+    """How many starts a race may have, a power of two, if it is to take no more than that `work`.
+
+    A start is solved about 18 times, with a step for each row and 50 more for each record.
+    """
+    task = starts.task
+    steps = len(starts.rows.times) + 50 * len(task.origins)
+    each = 18 * steps * len(task.model.states) * (1 + len(task.table.own))
+    return int(np.clip(2 ** np.floor(np.log2(work / each)), 2, LANES))
+
+
 def _round(field: _Field, problem: Problem, round_: _Round, solver: Solver) -> _Run:
-    """Its iterations stop a tenth of a standard error short, since the winner is refined afterwards. The scale
-    of each value's steps then follows the value, by at most a factor of 5.
+    """The iterations stop a tenth of a standard error short, since the winner is refined later.
+
+    The scale of each value's steps then follows the value, by at most a factor of 5.
     """
     rest = problem.rows.rest + round_.variance_floor * problem.rows.counts * problem.spreads
     problem = problem.replace(rows=problem.rows._replace(rest=rest))
@@ -152,7 +165,7 @@ def _round(field: _Field, problem: Problem, round_: _Round, solver: Solver) -> _
     problem = weighing_gaps(problem.replace(solver=sized(solver, path)), path.states)
 
     begin = blank(problem, field.point, round_.penalty_weight, field.damping)
-    solve = minimise if round_ is _ROUNDS[-1] else descend
+    solve = minimise if round_.iterations == _ROUNDS[-1].iterations else descend
     outcome = solve(problem, begin, Settings(round_.iterations, 0.1, field.scales))
     point, before = outcome.point, field.scales
     scales = np.clip(LINEAR_SHARE * np.abs(point.values), before / 5, before * 5)

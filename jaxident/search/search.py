@@ -19,7 +19,7 @@ from jaxident.model import Status
 from jaxident.numerics.backend import select
 from jaxident.progress import progress
 from jaxident.search.dictionary import STARTS, Dictionary, as_start, draw_entries, timing_parameters
-from jaxident.search.race import DISTINCT, LANES, Candidates, Strategy, race
+from jaxident.search.race import DISTINCT, LANES, Candidates, Strategy, affordable_lanes, race
 from jaxident.search.short_form import ShortForm
 from jaxident.search.signal import looks_like_noise, signal_strength
 from jaxident.search.starts import Starts, Values
@@ -33,8 +33,8 @@ from jaxident.shooting.task import Task
 log = logging.getLogger(__name__)
 
 BUDGET = 20 * LANES  # starts, unless the user says otherwise
-# Nor does another race begin after this much work, which takes a minute or two. It is counted and
-# not timed, so that a fit repeats.
+# Nor does another race begin after this much work, which takes a minute or two, and a race that
+# would need more has fewer starts. It is counted and not timed, so that a fit repeats.
 MOST_WORK = 3e8
 # The solver's work grows as states * (states + parameters), and its results hold
 # samples * outputs * (states + parameters) numbers.
@@ -85,11 +85,11 @@ def search(task: Task, most_unexplained: float = np.inf) -> tuple[Optimum, Searc
     if error := size_error(task):
         raise error
     short = ShortForm.of(task)
-    races = _Races(short.starts)
+    races = _Races(short.starts, affordable_lanes(short.starts, MOST_WORK))
     asked, limit = task.refinement.budget, deadline.current()
     is_timed = limit is not None and limit.seconds < np.inf
     races.run(asked or BUDGET, np.inf if asked or is_timed else MOST_WORK)
-    leader, tried = races.leader, LANES * len(races.results)
+    leader, tried = races.leader, races.lanes * len(races.results)
     log.debug("%d of %d starts agreed", races.agreed, tried)
     if races.is_blank or leader.unexplained > most_unexplained:
         status = Status.NO_SIGNAL if races.is_blank else Status.NOT_CONVERGED
@@ -122,6 +122,7 @@ class _Races:
     """
 
     starts: Starts
+    lanes: int
     results: list[Candidates] = field(default_factory=list)
     independent: list[float] = field(default_factory=list)
     standing: int = 0
@@ -167,19 +168,21 @@ class _Races:
         starts, random, kinds = self.starts, np.random.default_rng(0), itertools.cycle(self.kinds)
         lowest, winner, again, varied = np.inf, self.kinds[0], None, False
         with progress("searching") as stage, deadline.searching():
-            while (tried := LANES * len(self.results)) < budget and most_work > 0:
+            while (tried := self.lanes * len(self.results)) < budget and most_work > 0:
                 stage.text = f"searching, {tried} of at most {budget} starts"
                 certain = bool(self.results) and self.certain
                 if (certain and varied) or (self.results and (self.is_blank or deadline.is_late())):
                     return
                 if not varied and lowest < np.inf and (certain or self.has_stood):
                     kind = winner._replace(strategy="whole" if self.leader.unbroken else "segments")
-                    lanes = starts.variations(random, self.leader.values, LANES)
-                    (found, work), varied = race(starts, *lanes, *kind), True
+                    drawn = starts.variations(random, self.leader.values, self.lanes)
+                    (found, work), varied = race(starts, *drawn, *kind, self.lanes), True
                 else:
                     kind = again or next(kinds)
                     kind = kind._replace(stiff=kind.stiff or winner.stiff)
-                    found, work = race(starts, *starts.draw(random, 2 * LANES), *kind)
+                    found, work = race(
+                        starts, *starts.draw(random, 2 * self.lanes), *kind, self.lanes
+                    )
                     self.independent += found.loss.tolist()
                     self.standing += again is None
                 log.debug("a race (%s, stiff %s): loss %.2f, work %.2g", *kind, found.loss[0], work)

@@ -136,6 +136,12 @@ def test_periods_and_events_of_version_2(tmp_path):
     assert ji.read_petab(path).log_likelihood() == pytest.approx(expected, abs=1e-4)
 
 
+def test_noise_that_is_the_observable_follows_the_model_and_not_the_sample(tmp_path):
+    mean = 3 * math.exp(-0.5)
+    problem = ji.read_petab(write(tmp_path, observable=[OBSERVABLES, "y|A|y"]))
+    assert problem.log_likelihood() == pytest.approx(stats.norm.logpdf(2, mean, mean), abs=1e-4)
+
+
 def noisy_decay(folder, nominal, prior="|"):
     y = 3 * np.exp(-0.5 * TIMES) + np.array([0.1, -0.12, 0.05, 0.08, -0.1, 0.9])
     return y, write(

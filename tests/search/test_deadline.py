@@ -46,7 +46,7 @@ def test_work_limits_only_the_default_budget(monkeypatch):
     monkeypatch.setattr(search, "MOST_WORK", 1)
     fit = ji.fit(EQUATION, DATA)
     assert any("may not be the global optimum" in text for text in fit.warnings)
-    assert fit.settings["starts"] < ji.fit(EQUATION, DATA, budget=128).settings["starts"]
+    assert fit.settings["starts"] < min(64, ji.fit(EQUATION, DATA, budget=6).settings["starts"])
 
 
 def test_ctrl_c_reports_the_best_fit_so_far(tmp_path, capsys, caplog):
