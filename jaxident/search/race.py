@@ -124,7 +124,9 @@ def race(
         field = select(field, order[: following.lanes])
 
     last = rounds[-1]
-    field, problem, outcome, spent = _round(field, whole, last, _solver(whole, whole, last, stiff))
+    field, problem, outcome, spent = _round(
+        field, whole, last, _solver(whole, whole, last, stiff), final=True
+    )
     path, assessment = problem.shoot(field.point), outcome.best.assessment
     # Open gaps flatter a fit, and cost far more when they are closed.
     loss = assessment.loss + np.where(outcome.converged, 0, 10 * assessment.penalty)
@@ -152,7 +154,9 @@ def affordable_lanes(starts: Starts, work: float) -> int:
     return int(np.clip(2 ** np.floor(np.log2(work / each)), 2, LANES))
 
 
-def _round(field: _Field, problem: Problem, round_: _Round, solver: Solver) -> _Run:
+def _round(
+    field: _Field, problem: Problem, round_: _Round, solver: Solver, *, final: bool = False
+) -> _Run:
     """The iterations stop a tenth of a standard error short, since the winner is refined later.
 
     The scale of each value's steps then follows the value, by at most a factor of 5.
@@ -165,7 +169,7 @@ def _round(field: _Field, problem: Problem, round_: _Round, solver: Solver) -> _
     problem = weighing_gaps(problem.replace(solver=sized(solver, path)), path.states)
 
     begin = blank(problem, field.point, round_.penalty_weight, field.damping)
-    solve = minimise if round_.iterations == _ROUNDS[-1].iterations else descend
+    solve = minimise if final else descend
     outcome = solve(problem, begin, Settings(round_.iterations, 0.1, field.scales))
     point, before = outcome.point, field.scales
     scales = np.clip(LINEAR_SHARE * np.abs(point.values), before / 5, before * 5)
