@@ -135,7 +135,7 @@ def test_a_data_file_is_never_replaced(run, tmp_path):
         ([], {"files": []}, "one or more files"),
         ([], {"files": ["none.csv"]}, "none.csv: It cannot be opened"),
         (["--method", "plug-in"], {"equation": "x' = sin(a*x)"}, "default method"),
-        ([], {"equation": "x' = a*x" + " + x" * 6000}, "limit is 20,000"),
+        ([], {"equation": "x' = a*x" + " + x" * 25_000}, "limit is 100,000"),
         ([], {"equation": "x' = a*" + "(" * 50 + "x" + ")" * 50}, "nested more than 40"),
     ],
 )

@@ -108,7 +108,7 @@ def test_text_and_its_printed_form_have_the_value_of_plain_arithmetic(expression
         ("x' = a*u + u(t)", "both an input and a parameter"),
         ("x' = a*__import__('os').getpid()", "Cannot read|Unknown"),
         ("x' = a*" + "(" * 500 + "x" + ")" * 500, "limit|deep"),
-        ("x' = a" + " + x" * 10_000, "limit"),
+        ("x' = a" + " + x" * 25_000, "limit"),
         ("x' = a*9^9^9^9", "finite"),
     ],
     ids=lambda value: value[:24],
