@@ -174,7 +174,8 @@ def check_enough_samples(model: Model, samples: Samples, table: ParameterTable) 
     counts = np.add.reduceat(exact.sum(axis=1), samples.firsts)
     own, free = np.array(table.own), ~table.fixed
     spare = np.maximum(counts - free[:, own].sum(axis=1), 0).sum()
-    needed = free[0, ~own].sum() + (2 if model.is_linear else 1) * len(model.outputs)
+    levels = max(len(model.outputs) - len(model.deviations.outputs), 1)  # a formula has none
+    needed = free[0, ~own].sum() + (2 if model.is_linear else 1) * levels
     if spare < needed:
         raise InputError(
             f"Too few samples: {counts.sum()} measured values"

@@ -195,6 +195,19 @@ def test_a_prior_moves_the_maximum(tmp_path, prior, density):
     assert ji.load_fit(tmp_path / "fit.json").params == fit.params
 
 
+def test_outputs_that_share_their_noise_need_few_samples_each(tmp_path):
+    y = 3 * np.exp(-0.5 * TIMES) + np.array([0.02, -0.02, 0.01, 0.02, -0.01, 0.01])
+    places = [0, 0, 1, 2, 3, 4]
+    path = write(
+        tmp_path,
+        parameter=[PARAMETERS, "k|log10|1e-3|1e3||1", "s|log10|1e-3|1e3||1"],
+        observable=[OBSERVABLES, *(f"y{i}|A|s" for i in set(places))],
+        measurement=[MEASUREMENTS, *map("y{}|plain|{}|{}".format, places, TIMES, y)],
+    )
+    best = optimize.least_squares(lambda k: 3 * np.exp(-k * TIMES) - y, [1.0])
+    assert ji.read_petab(path).fit(budget=64).params["k"] == pytest.approx(best.x[0], 1e-3)
+
+
 def law(text):
     return lambda model: with_math(model.getReaction("loss").getKineticLaw(), text)
 
