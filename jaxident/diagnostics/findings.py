@@ -52,9 +52,10 @@ class NoiseNotPositive(Failure):
 
     def __str__(self) -> str:
         return (
-            f"The formula for the sigma of {self.output} is not positive at t = {self.time:.6g}, so "
-            f"there is no likelihood. Add a constant, as in a + b*abs({self.output}), or leave "
-            "that sample out."
+            f"The formula for the sigma of {self.output} falls to 0 or below at t = "
+            f"{self.time:.6g}, so the likelihood has no maximum. Leave that sample out, give a "
+            "limit with below if it stands for a low value, or keep a constant in the formula "
+            "above 0 with bounds."
         )
 
 
@@ -250,9 +251,9 @@ class RepeatedLimit(Finding):
     def __str__(self) -> str:
         option, side = ("below", "lower") if self.is_floor else ("above", "higher")
         return (
-            f"{self.output} is exactly {self.value:.6g} in {self.count:,} samples, and never {side}. "
-            "If they stand for values beyond a limit of detection, fitting them as exact biases "
-            f'the estimates. Give that limit with {option}={{"{self.output}": LIMIT}}, or '
+            f"{self.output} is exactly {self.value:.6g} in {self.count:,} samples, and never "
+            f"{side}. If they stand for values beyond a limit of detection, that biases the "
+            f'estimates. Give that limit with {option}={{"{self.output}": LIMIT}}, or '
             f"--{option} {self.output}=LIMIT."
         )
 

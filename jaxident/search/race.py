@@ -120,6 +120,7 @@ def race(
         field, _, outcome, spent = _round(field, problem, round_, solver)
         work += spent
         loss = np.where(starts.too_fast(field.point.values), np.inf, outcome.best.assessment.loss)
+        loss += _handicap(problem, field.point)
         order = _ranking(loss, field, whole.rows.counts.sum())
         field = select(field, order[: following.lanes])
 
@@ -130,6 +131,7 @@ def race(
     path, assessment = problem.shoot(field.point), outcome.best.assessment
     # Open gaps flatter a fit, and cost far more when they are closed.
     loss = assessment.loss + np.where(outcome.converged, 0, 10 * assessment.penalty)
+    loss += _handicap(problem, field.point)
     found = Candidates(
         loss=np.where(starts.too_fast(field.point.values), np.inf, loss),
         values=field.point.values,
@@ -177,6 +179,13 @@ def _round(
     work = float(steps) * path.end[0, 0].size * (_STIFF_COST if solver.stiff else 1)
     field = _Field(point, scales, np.minimum(outcome.damping, _FIRST_DAMPING))
     return _Run(field, problem, outcome, work)
+
+
+def _handicap(problem: Problem, point: Point) -> Float[np.ndarray, " lanes"] | float:
+    """A lane loses all that it could gain where its noise formula has `collapsed`."""
+    if not problem.model.deviations.formulas:
+        return 0.0
+    return -np.log(np.finfo(float).tiny) * problem.collapsed(problem.shoot(point)).sum((1, 2, 3))
 
 
 def _ranking(
