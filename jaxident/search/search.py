@@ -13,12 +13,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxident import deadline
 from jaxident.errors import InputError
 from jaxident.model import Status
 from jaxident.numerics.backend import select
 from jaxident.progress import progress
 from jaxident.search.dictionary import STARTS, Dictionary, as_start, draw_entries, timing_parameters
-from jaxident.search.race import DISTINCT, LANES, Candidates, Strategy, race
+from jaxident.search.race import DISTINCT, LANES, Candidates, Strategy, affordable_lanes, race
 from jaxident.search.short_form import ShortForm
 from jaxident.search.signal import looks_like_noise, signal_strength
 from jaxident.search.starts import Starts, Values
@@ -32,6 +33,9 @@ from jaxident.shooting.task import Task
 log = logging.getLogger(__name__)
 
 BUDGET = 20 * LANES  # starts, unless the user says otherwise
+# Nor does another race begin after this much work, which takes a minute or two, and a race that
+# would need more has fewer starts. It is counted and not timed, so that a fit repeats.
+MOST_WORK = 3e8
 # The solver's work grows as states * (states + parameters), and its results hold
 # samples * outputs * (states + parameters) numbers.
 MAX_STATES, MAX_PARAMETERS, MAX_NUMBERS = 30, 60, 100_000_000
@@ -81,9 +85,11 @@ def search(task: Task, most_unexplained: float = np.inf) -> tuple[Optimum, Searc
     if error := size_error(task):
         raise error
     short = ShortForm.of(task)
-    races = _Races(short.starts)
-    races.run(task.refinement.budget or BUDGET)
-    leader, tried = races.leader, LANES * len(races.results)
+    races = _Races(short.starts, affordable_lanes(short.starts, MOST_WORK))
+    asked, limit = task.refinement.budget, deadline.current()
+    is_timed = limit is not None and limit.seconds < np.inf
+    races.run(asked or BUDGET, np.inf if asked or is_timed else MOST_WORK)
+    leader, tried = races.leader, races.lanes * len(races.results)
     log.debug("%d of %d starts agreed", races.agreed, tried)
     if races.is_blank or leader.unexplained > most_unexplained:
         status = Status.NO_SIGNAL if races.is_blank else Status.NOT_CONVERGED
@@ -117,6 +123,7 @@ class _Races:
     """
 
     starts: Starts
+    lanes: int
     results: list[Candidates] = field(default_factory=list)
     independent: list[float] = field(default_factory=list)
     standing: int = 0
@@ -158,26 +165,29 @@ class _Races:
             order = ["segments", "growing", "whole"] if seen else ["growing", "segments", "whole"]
         return [_Kind(strategy, stiff) for stiff in (False, True) for strategy in order]
 
-    def run(self, budget: int) -> None:
+    def run(self, budget: int, most_work: float) -> None:
         starts, random, kinds = self.starts, np.random.default_rng(0), itertools.cycle(self.kinds)
         lowest, winner, again, varied = np.inf, self.kinds[0], None, False
-        with progress("searching") as stage:
-            while (tried := LANES * len(self.results)) < budget:
+        with progress("searching") as stage, deadline.searching():
+            while (tried := self.lanes * len(self.results)) < budget and most_work > 0:
                 stage.text = f"searching, {tried} of at most {budget} starts"
                 certain = bool(self.results) and self.certain
-                if (certain and varied) or (self.results and self.is_blank):
+                if (certain and varied) or (self.results and (self.is_blank or deadline.is_late())):
                     return
                 if not varied and lowest < np.inf and (certain or self.has_stood):
                     kind = winner._replace(strategy="whole" if self.leader.unbroken else "segments")
-                    lanes = starts.variations(random, self.leader.values, LANES)
-                    found, varied = race(starts, *lanes, *kind), True
+                    drawn = starts.variations(random, self.leader.values, self.lanes)
+                    (found, work), varied = race(starts, *drawn, *kind, self.lanes), True
                 else:
                     kind = again or next(kinds)
                     kind = kind._replace(stiff=kind.stiff or winner.stiff)
-                    found = race(starts, *starts.draw(random, 2 * LANES), *kind)
+                    found, work = race(
+                        starts, *starts.draw(random, 2 * self.lanes), *kind, self.lanes
+                    )
                     self.independent += found.loss.tolist()
                     self.standing += again is None
-                log.debug("a race (%s, stiff %s) ended at a loss of %.2f", *kind, found.loss[0])
+                log.debug("a race (%s, stiff %s): loss %.2f, work %.2g", *kind, found.loss[0], work)
+                most_work -= work
                 self.results.append(found)
                 if found.loss[0] < lowest - SAME:
                     winner, self.standing, varied = kind, min(self.standing, 1), False
@@ -204,7 +214,7 @@ def _distinct_optima(
         behind = np.nan_to_num(candidates.loss - candidates.loss.min())
     order = np.lexsort((strangeness.sum(axis=(1, 2)), np.maximum(behind, TIE)))
     optima, left = [], order[behind[order] < within]
-    while len(left) and len(optima) < most:
+    while len(left) and len(optima) < most and not (optima and deadline.is_late()):
         optima.append(short.carry(select(candidates, left[0])))
         apart = np.abs(places[left] - places[left[0]]).max(axis=(1, 2)) > DISTINCT
         left = left[apart & ~_in_basin(optima[-1], candidates.values[left])]
@@ -229,7 +239,7 @@ def _beyond_kinks(short: ShortForm, best: Optimum) -> list[Optimum]:
 
     The races round each jump so widely that they cannot tell the optima between samples apart.
     """
-    if not np.isfinite(best.loss):
+    if not np.isfinite(best.loss) or deadline.is_late():
         return []
     starts = short.starts
     problem = starts.task.problem(None, starts.rows).replace(solver=best.problem.solver)
@@ -290,7 +300,7 @@ def _repaired(task: Task, best: Optimum, poor: float = 4.0) -> Optimum:
     """Search again for the own values of each record whose mean square residual is `poor` times
     that of the better records."""
     own, owner = np.array(task.table.own), task.samples.owner
-    if not np.isfinite(best.loss) or (task.table.fixed | ~own).all():
+    if not np.isfinite(best.loss) or (task.table.fixed | ~own).all() or deadline.is_late():
         return best
 
     def squares(found: Optimum) -> np.ndarray:
