@@ -10,6 +10,7 @@ nav:
   - Fit your data:
       - Equations: equations.md
       - Files: files.md
+      - PEtab problems: petab.md
       - One fit: fitting.md
       - Many fits: many.md
       - Noise: noise.md

@@ -55,6 +55,7 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
         place = MOVED.get(target, target.removeprefix("docs/"))
         return posixpath.relpath(place, posixpath.dirname(here) or ".")
 
+    markdown = markdown.replace("```python-not-run", "```python")  # a mark for the tests
     return re.sub(r"(?<=\]\()[\w./-]+(?=[#)])", redirected, markdown)
 
 

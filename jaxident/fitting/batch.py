@@ -11,7 +11,7 @@ from jaxident.fitting.case import Case
 from jaxident.fitting.options import Request
 from jaxident.fitting.result import Fit
 from jaxident.fitting.together import Together, can_be_lane
-from jaxident.model.columns import Checked, Part, check_varies, each_record
+from jaxident.model.columns import Checked, Part, check_varies, each_record, reading_warnings
 from jaxident.model.parameters import ParameterTable
 
 
@@ -26,6 +26,9 @@ class Batch(NamedTuple):
     @staticmethod
     def of(request: Request, parts: Sequence[Part]) -> "Batch":
         records = list(each_record(request.free, parts, request.sigma))
+        for part, record in zip(parts, records, strict=True):
+            if isinstance(record, Checked) and hasattr(part.table, "warnings"):  # from a file
+                record.warnings[:0] = reading_warnings(part.table, request.by)
         table = request.refinement.table(request.free, ["1"])
         return Batch(request, table, records, [part.label for part in parts])
 

@@ -23,7 +23,7 @@ from jaxident.model import Model
 from jaxident.model.censoring import Limits
 from jaxident.model.columns import Checked, Part, Sigma, each_record, split_records
 from jaxident.model.interpolation import Interpolation
-from jaxident.model.tables import as_records, with_own_table
+from jaxident.model.tables import as_records, named_by_column, with_own_table
 from jaxident.numerics import machine
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
@@ -92,7 +92,7 @@ def fit_many(
             outliers=outliers,
         )
         formulas = parse_derived(derived, request.model)
-        parts = _apart_if_faulty(request, split_records(data, by))
+        parts = _apart_if_faulty(request, named_by_column(split_records(data, by)))
         fits = _fit_all(request, parts, devices)
         fits = [with_formulas(fit, formulas) for fit in fits] if formulas else fits
         return Fits([part.label for part in parts], fits)

@@ -109,7 +109,7 @@ class Refined(Estimator):
 
     @property
     def pilot_warnings(self) -> tuple[str, ...]:
-        """What the pilot's fit says about every trial. Internal."""
+        """What the pilot's fit says about every trial."""
         return self._notes.sentences if self._notes else ()
 
     def retry(self, model: Model, record: Record, estimate: Estimate) -> Estimate | None:

@@ -129,6 +129,16 @@ def _check_doses(
                 f"Row {np.argmax(lacking) + 1} gives a dose in {own[0]}, but its {name} is empty. "
                 "Fill it in."
             )
+    # Doses at one time add up. Where the time falls back between them, they are two subjects'.
+    rows, restarts = np.flatnonzero(dosed), np.cumsum(np.diff(times, prepend=-np.inf) < 0)
+    rows = rows[np.argsort(times[rows], kind="stable")]
+    if (twice := (np.diff(times[rows]) == 0) & (np.diff(restarts[rows]) > 0)).any():
+        first, second = rows[np.argmax(twice) + np.arange(2)]
+        raise InputError(
+            f"Rows {first + 1} and {second + 1} both give a dose at t = {times[first]:.6g}, and "
+            "the time starts again between them. Name the column of subjects with by (--by). If "
+            "both doses are one subject's, put the rows in order of time."
+        )
 
 
 def _places(model: Model, inputs: Sequence[str]) -> list[int]:

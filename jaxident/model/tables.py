@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxident.errors import InputError
-from jaxident.model.columns import Part, column_names
+from jaxident.model.columns import Part, column_names, own_label
 
 
 def as_records(data: Any, by: str | None) -> Any:
@@ -48,3 +48,18 @@ def with_own_table(part: Part, source: int) -> Part:
     columns = {name: np.asanyarray(part.table[name]) for name in column_names(part.table)}
     own = {name: values[part.rows] if values.ndim else values for name, values in columns.items()}
     return Part(own, source, slice(None), part.label)
+
+
+def named_by_column(parts: list[Part]) -> list[Part]:
+    """Records that a `*` read from the columns of a file take those names.
+
+    Their places would not do, since an empty column gives no record.
+    """
+    if not all(
+        isinstance(part.table, dict) and getattr(part.table, "column", None) for part in parts
+    ):
+        return parts
+    labels = [", ".join(filter(None, (part.table.column, own_label(part.table)))) for part in parts]
+    if len(set(labels)) < len(labels):
+        labels = [f"{label} ({part.source + 1})" for label, part in zip(labels, parts, strict=True)]
+    return [part._replace(label=label) for label, part in zip(labels, parts, strict=True)]

@@ -91,11 +91,12 @@ def read_records(
 def read_separately(
     paths: Sequence[File], columns: Columns, **options: Unpack[Options]
 ) -> list[Table]:
-    """As `read_records`, for records that are fitted and reported one by one. Each is labelled by
-    its column or its file, and an empty column that a `*` fits is a record too."""
+    """As `read_records`, for records that are fitted and reported one by one. An empty column that
+    a `*` fits is a record too, and a file that gives one record labels it."""
     tables = _read_files(paths, columns, options, separately=True)
+    own_files = len(tables) == len(paths) > 1 and not any(table.column for table in tables)
     for table in tables:
-        table.label = table.label or (table.file if len(tables) == len(paths) > 1 else None)
+        table.label = table.label or (table.file if own_files else None)
     return tables
 
 
@@ -144,7 +145,7 @@ def _read_file(
             found[name] = (
                 [] if is_empty else _read_table(where, own, columns, form, options | {"time": time})
             )
-        return _labelled(found) if separately else [t for tables in found.values() for t in tables]
+        return _by_column(found)
     try:
         return _read_table(path, source, wanted, form, options)
     except AmbiguousColumn:
@@ -159,17 +160,16 @@ def _read_file(
     return tables
 
 
-def _labelled(found: dict[str, list[Table]]) -> list[Table]:
-    """Each column's tables under its name. An empty column gets another's times, with no values."""
+def _by_column(found: dict[str, list[Table]]) -> list[Table]:
+    """Each column's tables, which learn its name. An empty one gets another's times."""
     if (like := next((tables[0] for tables in found.values() if tables), None)) is None:
         raise InputError("Every column that * fits is empty. Check --column.")
-    for tables in found.values():
+    for name, tables in found.items():
         if not tables:
             tables.append(empty := dataclasses.replace(like, warnings=[], censored={}, label=None))
             empty.update({key: like[key] if key == "t" else np.nan * like[key] for key in like})
-    for name, tables in found.items():
         for table in tables:
-            table.label = name if table.label is None else f"{name}, {table.label}"
+            table.column = name
     return [table for tables in found.values() for table in tables]
 
 

@@ -14,8 +14,8 @@ class Table(dict[str, Values]):
     A column also answers to its name in another letter case, and to its label in the file, which
     `labels` holds. `origins` says where each column came from and `units` holds those that the
     file states. `skipped` counts the rows left out, by reason, and `unused` names such columns.
-    `label` is the record's value in the column that `by` named. `order_checked` says that
-    `warnings` already covers times that restart or were rounded.
+    `label` is the record's value in the column that `by` named, and `column` the one that a `*`
+    fitted. `order_checked` says that `warnings` already covers times that restart or were rounded.
 
     `censored` has an entry for each signal of which some values are only limits, as in a cell
     `<0.1`: for each row, -1 if the sample lies below the value, 1 if above, and 0 if it is exact.
@@ -34,6 +34,7 @@ class Table(dict[str, Values]):
     label: str | None = None
     order_checked: bool = False
     censored: dict[str, Sides] = field(default_factory=dict)
+    column: str | None = None
 
     def __missing__(self, name: str) -> Values:
         if (key := self._key(name)) is None:

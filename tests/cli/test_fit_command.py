@@ -185,5 +185,6 @@ def test_a_plate_is_fitted_well_by_well(run, tmp_path):
 
     document = json.loads(run("--separately", "--json", **plate)[1], parse_constant=pytest.fail)
     assert [(f["label"], f["ok"]) for f in document["fits"]] == [(n, n in names[:8]) for n in names]
+    assert ji.fit_many(EQUATION, ji.read_records("p.csv", {"x": "*"})).labels == names[:9]
     assert run("--separately", files=["p.csv"], column="x=A9")[0] == 1
     assert "Keep one" in run("--separately", "--each", "a", **plate)[2]

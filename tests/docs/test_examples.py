@@ -106,6 +106,12 @@ def test_toml_examples_are_studies(path, tmp_path):
         assert isinstance(ji.read_study(file), ji.Study)
 
 
+@each_of(path for path in PAGES if blocks(path, "python-not-run"))
+def test_examples_that_cannot_run_here_are_python(path):
+    for block in blocks(path, "python-not-run"):
+        compile(block.content, f"{path.name}, line {block.map[0] + 1}", "exec")
+
+
 @each_of(TEXTS)
 def test_links_anchors_and_images_resolve(path):
     assert broken_links(path) == []

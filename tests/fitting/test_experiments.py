@@ -144,3 +144,10 @@ def test_the_bound_counts_a_start_at_rest_a_moving_jump_and_a_change():
     np.testing.assert_allclose(
         ji.theory.fisher_information(system, t, 1.0), slopes @ slopes.T, 1e-4
     )
+
+
+def test_the_doses_of_several_subjects_are_not_added_up():
+    t = np.tile([0, 1, 2, 4, 8.0], 2)
+    data = {"t": t, "dose": np.where(t == 0, 100, np.nan), "c": np.where(t > 0, np.exp(-t), np.nan)}
+    with pytest.raises(ji.InputError, match=r"Rows 1 and 6 both give a dose at t = 0.*with by"):
+        ji.fit("c' = -ke*c; c(0) = 0; c += dose(t)/V", data)
