@@ -14,7 +14,7 @@ from scipy.optimize import curve_fit
 
 
 def growth(t: np.ndarray, r: float, K: float, x0: float) -> np.ndarray:
-    return odeint(lambda x, _: r * x * (1 - x / K), x0, t)[:, 0]
+    return odeint(lambda x, _: r * x[0] * (1 - x[0] / K), x0, t)[:, 0]
 
 
 def dose(t: np.ndarray, ka: float, V: float, ke: float) -> np.ndarray:
@@ -25,7 +25,7 @@ def dose(t: np.ndarray, ka: float, V: float, ke: float) -> np.ndarray:
 
 
 def lagged_growth(t: np.ndarray, lag: float, r: float, K: float) -> np.ndarray:
-    return odeint(lambda x, now: (now > lag) * r * x * (1 - x / K), 0.02, t)[:, 0]
+    return odeint(lambda x, now: r * x[0] * (1 - x[0] / K) if now > lag else 0, 0.02, t)[:, 0]
 
 
 def ringing(t: np.ndarray, k: float, c: float, x0: float, v0: float) -> np.ndarray:
