@@ -119,7 +119,7 @@ def _smallest(distances: Float[Any, "*batch entries"], count: int) -> Any:
 
 def draw_entries(sources: Sequence[Starts], optima: Values, count: int = ENTRIES) -> Values:
     """Half are sized from the data of the `sources`, as a race's starts are. The others scatter
-    about the `optima` of some records, by up to a decade."""
+    about the `optima` of some records, by up to a decade. Every other one has its sines retuned."""
     random, table = np.random.default_rng(0), sources[0].task.table
     share = -(-count // (2 if len(optima) else 1) // len(sources))
     values = np.concatenate([each.draw(random, share)[0] for each in sources])[:count]
@@ -128,6 +128,7 @@ def draw_entries(sources: Sequence[Starts], optima: Values, count: int = ENTRIES
         spread = random.uniform(0.1, 1.2, (len(near), 1, 1))
         near = near * np.exp(spread * random.standard_normal((len(near), 1, near.shape[-1])))
         values = np.concatenate([values, np.clip(near, table.low, table.high)])
+    values[1::2] = sources[0].retuned(random, values[1::2])
     wanted = np.flatnonzero(~sources[0].too_fast(values))
     return values[np.resize(wanted, count)] if len(wanted) else values
 

@@ -146,6 +146,20 @@ class Starts:
                 found |= (np.abs(evaluate(speed, params)) * steps.min() > np.pi).any(axis=-1)
         return found
 
+    @np.errstate(all="ignore")
+    def retuned(self, random: np.random.Generator, values: Values) -> Values:
+        """With each sine whose speed is proportional to one parameter set anywhere up to Nyquist's
+        limit. The peaks of one noisy record need not include another's true frequency."""
+        model, table, samples = self.task.model, self.task.table, self.task.samples.merged
+        steps, values = np.diff(samples.times)[~samples.starts[1:]], values.copy()
+        for speed in _angular_speeds(model) if len(steps) else ():
+            used = set(names(speed))
+            if len(used) == 1 and (name := used.pop()).name in model.parameters:
+                column = len(model.states) + model.parameters.index(name.name)
+                wanted = random.uniform(0, np.pi / np.median(steps), (len(values), 1))
+                values[..., column] *= wanted / np.abs(evaluate(speed, {name: values[..., column]}))
+        return np.clip(np.nan_to_num(values), table.low, table.high)
+
     @cached_property
     def balances(self) -> Balances:
         task, model, samples = self.task, self.task.model, self.task.samples

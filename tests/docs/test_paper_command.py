@@ -23,5 +23,6 @@ def test_the_papers_tables_and_sampling_figures(tmp_path, capsys, monkeypatch):
     assert "| Noise variance | 0.0001 |" in text
 
     figures = sorted((tmp_path / "new").glob("*.png"))
-    assert [path.stem for path in figures] == [f"sampling-distribution-{n}" for n in (1, 2)]
+    names = ["error-and-coverage", "sampling-distribution-1", "sampling-distribution-2"]
+    assert [path.stem for path in figures] == names
     assert all(imread(path)[..., :3].std() > 0.05 for path in figures)

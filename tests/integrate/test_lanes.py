@@ -20,7 +20,7 @@ def solver(model, tolerance=1e-10, stiff=False):
     return Solver(tolerance, 1e5, np.zeros(len(model.states)), np.zeros(0), stiff)
 
 
-@pytest.mark.parametrize(("stiff", "order"), [(False, 5), (True, 3)])
+@pytest.mark.parametrize(("stiff", "order"), [(False, 5), (True, 4)])
 def test_steppers_and_their_sensitivities_have_their_order(stiff, order):
     model = ji.Model.parse("x' = a*x^2*cos(t)")
 

@@ -93,3 +93,12 @@ def test_a_guess_seeds_the_pilot_and_the_kernel_lowers_for_cuda():
     export = jax.export.export(jax.jit(run_batches, static_argnums=(0, 1, 2)), platforms=["cuda"])
     module = export(rebuild, 64, 1, operands, np.uint32([[0, 1]])).mlir_module()
     assert not re.search(r"@\w*(callback|lapack)", module)
+
+
+def test_trials_find_a_frequency_that_the_pilot_does_not_show():
+    model, t = ji.Model.parse("x' = -x + A*sin(w*t); x(0) = 0"), np.linspace(0, 20, 60)
+    random, speeds = np.random.default_rng(0), np.linspace(1, 8, 8)[:, None]
+    x = (np.sin(speeds * t) - speeds * (np.cos(speeds * t) - np.exp(-t))) / np.hypot(1, speeds)
+    method = ji.Refined().tune(model, ji.Record(t, random.normal(0, 0.5, 60)))
+    found = jax.vmap(lambda row: method.estimate(model, ji.Record(t, row)))(random.normal(x, 0.1))
+    np.testing.assert_allclose(abs(found.params[:, 1]), speeds[:, 0], atol=0.05)
