@@ -105,14 +105,21 @@ def _searched(
     squares = (problem.compare(search.curve)[0] ** 2).sum(axis=(-3, -1)) / search.variance
     rows = (problem.rows.weights > 0).sum(axis=-2)
     like_pilot = (squares < 2 * rows + _LIKE_PILOT * plan.pilot.values.size).all(axis=-1)
-    trusted = like_pilot & search.isolated
+    trusted, weights = like_pilot & search.isolated, problem.rows.weights
+
+    def weighted(weights: Any) -> Problem:
+        return problem.replace(rows=problem.rows._replace(weights=weights))
 
     def nearest(wanted: Any) -> Any:
         unused = xp.zeros((*trusted.shape, STARTS, *plan.pilot.values.shape), squares.dtype)
-        return only_if(xp, wanted, lambda: search.dictionary().nearest_to(problem), unused)
+        return only_if(
+            xp, wanted, lambda w: search.dictionary().nearest_to(weighted(w)), weights, unused
+        )
 
     unsure = ~trusted & plan.expects_signal
-    noisy = unsure & only_if(xp, unsure, lambda: looks_like_noise(problem.rows), unsure)
+    noisy = unsure & only_if(
+        xp, unsure, lambda w: looks_like_noise(weighted(w).rows), weights, unsure
+    )
     scales = xp.broadcast_to(plan.scales, near_pilot.point.values.shape)
     iterations = xp.full(trusted.shape, settings.iterations, np.int32)
     known = trusted, near_pilot._replace(scales=scales, iterations=iterations)

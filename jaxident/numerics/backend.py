@@ -33,10 +33,18 @@ def while_loop(
     return state
 
 
-def only_if(xp: Any, wanted: Any, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`compute()` if any lane has `wanted` it. A loop, unlike `cond`, skips under `vmap` too."""
-    first = wanted.any(), otherwise
-    return while_loop(xp, lambda c: c[0], lambda c: (~c[0], compute()), first)[1]
+def only_if(
+    xp: Any, wanted: Any, compute: Callable[[Any], Tree], operand: Any, otherwise: Tree
+) -> Tree:
+    """`compute(operand)` if any lane has `wanted` it. A loop, unlike `cond`, skips under `vmap`.
+
+    The operand is tied to the loop's state, or the compiler would move the work out of the loop.
+    """
+
+    def once(carry: tuple[Any, Tree]) -> tuple[Any, Tree]:
+        return ~carry[0], compute(xp.where(carry[0], operand, 0))
+
+    return while_loop(xp, lambda carry: carry[0], once, (wanted.any(), otherwise))[1]
 
 
 def scan(
