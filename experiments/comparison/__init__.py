@@ -1,1 +1,1 @@
-"""jaxident beside PySINDy, SciPy and jax-sysid, on the same records."""
+"""jaxident beside PySINDy, SciPy, CasADi, jax-sysid and pyPESTO, on the same data."""

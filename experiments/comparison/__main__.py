@@ -13,7 +13,7 @@ import numpy as np
 from experiments.comparison import methods, multistart, report, search, search_problems, terms
 from experiments.comparison.cases import CASES, PROBLEMS, Case
 from experiments.comparison.output_error import ideal_estimates
-from experiments.comparison.stored import RESULTS, keep, load
+from experiments.comparison.stored import keep, load, results_file
 from experiments.output import parser_for
 from experiments.problems import Floats
 from jaxident import theory
@@ -84,10 +84,7 @@ def _errors(case: Case, estimates: Iterable[Floats]) -> list[float | None]:
 def main() -> None:
     options = parse_options()
     jax.config.update("jax_enable_compilation_cache", False)
-    options.out.mkdir(parents=True, exist_ok=True)
-    path = RESULTS if options.publish else options.out / "comparison.json"
-    if RESULTS.exists() and not options.publish:
-        shutil.copy(RESULTS, path)
+    path = results_file(options.out, publish=options.publish)
     parts = {"coefficients": coefficients, "search": searches, "terms": choices}
     for part in options.parts:
         for key, method, entry in parts[part](options, range(options.records or RECORDS[part])):

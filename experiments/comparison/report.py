@@ -62,7 +62,7 @@ def coefficients_table(results: Entries) -> str:
                 f"{max(entry['setup'][1] for entry in entries):.1f}",
             ]
         )
-    return _table(["Method", "Error over ideal", "Failed", "ms a fit", "Set-up, s"], rows)
+    return markdown_table(["Method", "Error over ideal", "Failed", "ms a fit", "Set-up, s"], rows)
 
 
 def search_table(results: Entries) -> str:
@@ -72,7 +72,7 @@ def search_table(results: Entries) -> str:
     rows = [
         [name, *(cell(results[name][m]) for m in SEARCHES)] for name in search_problems.PROBLEMS
     ]
-    return _table(["Problem", *SEARCHES.values()], rows)
+    return markdown_table(["Problem", *SEARCHES.values()], rows)
 
 
 def terms_table(results: Entries) -> str:
@@ -82,7 +82,9 @@ def terms_table(results: Entries) -> str:
         found = [[each for entry in group for each in entry["found"]] for group in groups]
         seconds = [np.mean(entry["seconds"]) for group in groups for entry in group]
         rows.append([label, *(f"{sum(each)}/{len(each)}" for each in found), _span(seconds)])
-    return _table(["Method", *(f"Exact at {100 * n:g} %" for n in terms.NOISES), "Seconds"], rows)
+    return markdown_table(
+        ["Method", *(f"Exact at {100 * n:g} %" for n in terms.NOISES), "Seconds"], rows
+    )
 
 
 def draw(results: Entries) -> Figure:
@@ -122,13 +124,18 @@ def write(results: Entries, out: Path, *, publish: bool) -> None:
     print("\n\n".join(f"{name}:\n\n{text}" for name, text in blocks.items()))
     save(draw(results), PAGE.parent / "figures" if publish else out, "comparison")
     if publish:
-        page = re.sub(
-            r"(<!-- generated: (\S+) -->\n).*?(<!-- end -->)",
-            lambda match: f"{match[1]}\n{blocks[match[2]]}\n\n{match[3]}",
-            PAGE.read_text(encoding="utf-8"),
-            flags=re.DOTALL,
-        )
-        PAGE.write_text(page, encoding="utf-8")
+        paste(blocks)
+
+
+def paste(blocks: dict[str, str]) -> None:
+    """Put each block between the manual's marks of its name."""
+    page = re.sub(
+        rf"(<!-- generated: ({'|'.join(blocks)}) -->\n).*?(<!-- end -->)",
+        lambda match: f"{match[1]}\n{blocks[match[2]]}\n\n{match[3]}",
+        PAGE.read_text(encoding="utf-8"),
+        flags=re.DOTALL,
+    )
+    PAGE.write_text(page, encoding="utf-8")
 
 
 def _look(style: Style, hollow: bool = False) -> dict[str, Any]:
@@ -151,5 +158,5 @@ def _span(values: Iterable[float]) -> str:
     return f"{_figure(least)}–{_figure(most)}"
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])

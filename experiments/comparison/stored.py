@@ -1,6 +1,7 @@
 """The peers' chosen settings and the last results, kept by case and then by method."""
 
 import json
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,17 @@ RESULTS = Path(__file__).with_name("results.json")
 FORMAT = 1
 
 Entries = dict[str, dict[str, Any]]
+
+
+def results_file(out: Path, *, publish: bool) -> Path:
+    """The stored results if they are to be rewritten, and otherwise a copy of them in `out`."""
+    if publish:
+        return RESULTS
+    out.mkdir(parents=True, exist_ok=True)
+    path = out / "comparison.json"
+    if RESULTS.exists():
+        shutil.copy(RESULTS, path)
+    return path
 
 
 def load(path: Path) -> Entries:
