@@ -93,7 +93,7 @@ def from_petab(text: str) -> Formula:
         pass
     try:
         return sympify_petab(text)
-    except (ValueError, TypeError, ArithmeticError) as error:
+    except (ValueError, TypeError, ArithmeticError, AssertionError) as error:
         raise InputError(f"Cannot read the formula {text[:80]!r}: {str(error)[-200:]}") from None
 
 

@@ -216,9 +216,7 @@ class _Writer:
         kinds, counted = Counter(each.observable for each in set(outputs)), Counter()
         names, sigma = {}, {}
         for output in dict.fromkeys(outputs):
-            if not (name := output.observable).isidentifier():
-                raise InputError(f"{name[:80]!r} is no valid id of an observable.")
-            counted[name] += 1
+            counted[name := output.observable] += 1
             names[output] = name = self.fresh(
                 f"{name}_{counted[name]}" if kinds[name] > 1 else name
             )

@@ -121,7 +121,10 @@ def test_periods_and_events_of_version_2(tmp_path):
         tmp_path,
         event("time >= 12", cell="2*cell"),
         version=2,
-        parameter=["parameterId|nominalValue|estimate", "k|0.5|true", "size|0.1|false"],
+        parameter=[
+            "parameterId|nominalValue|estimate|lowerBound|upperBound",
+            *("k|0.5|true|0|inf", "size|0.1|false"),
+        ],
         condition=["conditionId|targetId|targetValue", "dose|A|A + 5"],
         experiment=["experimentId|time|conditionId", "late|10|", "late|12|dose", "early|0|"],
         observable=[OBSERVABLES, "y|A|size*y"],
@@ -140,6 +143,27 @@ def test_noise_that_is_the_observable_follows_the_model_and_not_the_sample(tmp_p
     mean = 3 * math.exp(-0.5)
     problem = ji.read_petab(write(tmp_path, observable=[OBSERVABLES, "y|A|y"]))
     assert problem.log_likelihood() == pytest.approx(stats.norm.logpdf(2, mean, mean), abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["None", "NA", "null"])
+def test_an_id_is_never_taken_for_an_empty_cell(tmp_path, name):
+    path = write(
+        tmp_path,
+        condition=["conditionId|supply", f"{name}|4", "plain|0"],
+        measurement=[f"{MEASUREMENTS}|preequilibrationConditionId", f"y|plain|1|5|{name}"],
+    )
+    expected = stats.norm.logpdf(5, 8 * math.exp(-0.5), 0.5)
+    assert ji.read_petab(path).log_likelihood() == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_tables_as_spreadsheets_save_them(tmp_path, encoding):
+    lines = ["||||", f"{MEASUREMENTS}|note", "y | plain | 1 | 2.5 |5 µM||", "||||", ""]
+    path = write(tmp_path)
+    text = "\r\n".join(lines).replace("|", "\t")
+    (tmp_path / "measurement.tsv").write_bytes(text.encode(encoding))
+    data = ji.read_petab(path).data
+    assert (data["t"].tolist(), data["y"].tolist()) == ([1], [2.5])
 
 
 def noisy_decay(folder, nominal, prior="|"):
@@ -212,6 +236,7 @@ def law(text):
     return lambda model: with_math(model.getReaction("loss").getKineticLaw(), text)
 
 
+PYTHON_MODEL = {"language": "pysb", "location": "model.py"}
 RESTED = [f"{MEASUREMENTS}|preequilibrationConditionId", "y|plain|1|2|plain"]
 
 
@@ -226,13 +251,26 @@ RESTED = [f"{MEASUREMENTS}|preequilibrationConditionId", "y|plain|1|2|plain"]
         ("depends on the time", {"change": law("k*A*exp(-time)"), "measurement": RESTED}),
         ("neither in the SBML model", {"change": law("k*A*typo")}),
         ("laplace", {"observable": [f"{OBSERVABLES}|noiseDistribution", "y|A|1|laplace"]}),
-        ("Cannot read", {"observable": [OBSERVABLES, "y|__import__('os').getcwd()|1"]}),
+        ("Syntax error", {"observable": [OBSERVABLES, "y|__import__('os').getcwd()|1"]}),
         ("takes 1", {"observable": [OBSERVABLES, "y|A|noiseParameter1_y"]}),
         ("must be positive", {"observable": [OBSERVABLES, "y|A|0"]}),
         ("absent", {"measurement": [MEASUREMENTS, "y|absent|1|2"]}),
         ("Line 2 of measurement.tsv", {"measurement": [MEASUREMENTS, "y|plain|soon|2"]}),
         ("nothing is fetched", {"listed": {"parameter_file": "file:///parameter.tsv"}}),
-        ("pysb", {"listed": {"model_files": {"m": {"language": "pysb", "location": "m.py"}}}}),
+        ("pysb", {"version": 2, "listed": {"model_files": {"m": PYTHON_MODEL}}}),
+        ("format version 3", {"listed": {"format_version": 3}}),
+        ("'sbml_files' is a required", {"listed": {"problems": [{}]}}),
+        ("measurment_files", {"version": 2, "listed": {"measurment_files": []}}),
+        ("Line 2 .* number of arguments", {"observable": [OBSERVABLES, "y|exp(A, 2)|1"]}),
+        ("Line 2 .* number of arguments", {"condition": ["conditionId|A", "plain|exp(1, 2)"]}),
+        ("Line 2 .* without a value", {"observable": [OBSERVABLES, "y|sqrt(-1) < A|1"]}),
+        ("Number them from 1", {"observable": [OBSERVABLES, "y|A|noiseParameter2_y"]}),
+        ("Line 2 .* Lower bound", {"parameter": [PARAMETERS, "k|lin|2|1|1|1"]}),
+        ("Line 2 .* has no time", {"measurement": [MEASUREMENTS, "y|plain||2"]}),
+        ("more cells", {"measurement": [MEASUREMENTS, "y|plain|1|2|3"]}),
+        ("column A 2 times", {"condition": ["conditionId|A|A", "plain|1|2"]}),
+        ("quotation mark", {"measurement": [f"{MEASUREMENTS}|note", *['y|plain|1|2|"a'] * 2]}),
+        ("with tabs", {"measurement": [MEASUREMENTS.replace("|", ","), "y,plain,1,2"]}),
         ("sciml", {"listed": {"extensions": {"sciml": {}}}}),
     ],
 )
