@@ -56,7 +56,7 @@ class Lanes(NamedTuple):
 
 
 class Position(NamedTuple):
-    """Where each lane has got to. The unknowns of `bundle` are the start and the parameters.
+    """Where each lane has got to.
 
     `step_budget` counts the steps left, besides those that end an interval. Once it is
     exhausted, steps stay long whatever their error, so that one hard lane cannot hold up the rest.
@@ -96,15 +96,38 @@ class _Interval(NamedTuple):
     running: Bool[Array, " lanes"]
 
 
+def passive_columns(model: Model) -> np.ndarray:
+    """Of the start and then the parameters: those that only the outputs or their noise use."""
+    if (equations := model.equations) is None:
+        active = set(model.own_parameters(model.parameters))
+    else:
+        nodes = (*equations.driving, *model.changed, *(each.delay for each in model.signals))
+        active = {name.name for node in nodes for name in names(node)}
+    return len(model.states) + np.flatnonzero([name not in active for name in model.parameters])
+
+
 def advance(
-    model: Model, stiff: bool, lanes: Lanes, position: Position, pieces: Array, count: Any
+    model: Model,
+    stiff: bool,
+    columns: Int[Any, " unknowns"],
+    lanes: Lanes,
+    position: Position,
+    pieces: Array,
+    count: Any,
 ) -> tuple[Position, Knots]:
-    """Cross the first `count` intervals of `lanes.times`."""
-    unknowns, states = len(position.bundle) - 1, position.bundle.shape[1]
-    dtype, width = position.bundle.dtype, position.step.shape
-    seeds = jnp.broadcast_to(
-        np.eye(unknowns, dtype=dtype)[:, states:, None], (unknowns, *lanes.params.shape)
-    )
+    """Cross the first `count` intervals of `lanes.times`.
+
+    The bundle holds derivatives along these `columns` of the start and the parameters. That of the
+    outputs goes on with the `passive_columns`, which need no integrating.
+    """
+    unknowns, states = len(columns), position.bundle.shape[1]
+    dtype, width, passive = position.bundle.dtype, position.step.shape, passive_columns(model)
+
+    def seeds_along(columns: Any) -> Array:
+        chosen = columns[:, None] == states + np.arange(len(lanes.params))[None]
+        return jnp.broadcast_to(chosen.astype(dtype)[..., None], (*chosen.shape, *width))
+
+    seeds = seeds_along(columns)
     shifts = any(signal.moves and any(names(signal.delay)) for signal in model.signals)
     drifts = shifts or (model.has_events and bool(model.jumps.timing & {*model.parameters}))
     moves = np.array([signal.moves for signal in model.signals], bool)[:, None]
@@ -120,7 +143,9 @@ def advance(
         signals = forcing.read(model, rows, each_lane(model.delays, params), begin, elapsed)
         return params, state, signals, begin + elapsed
 
-    def at_knot(function: Callable[..., list], bundle: Bundle, place: Array, t: Array) -> Array:
+    def at_knot(
+        function: Callable[..., list], bundle: Bundle, place: Array, t: Array, seeds: Array = seeds
+    ) -> Array:
         carry = carrier(lanes.params, seeds)
         return carry(lambda p, x: each_lane(function, *point(p, x, place, t, 0)), bundle)
 
@@ -146,7 +171,8 @@ def advance(
             along |= {"earlier": rows[states * (1 + len(along)) :]} if model.changes else {}
             return model.observed(params, rows[:states], *rest, **along)
 
-        return at_knot(observe, jnp.concatenate(parts, axis=1), place, t)
+        bundle = jnp.pad(jnp.concatenate(parts, axis=1), [(0, len(passive)), (0, 0), (0, 0)])
+        return at_knot(observe, bundle, place, t, jnp.concatenate([seeds, seeds_along(passive)]))
 
     def sides(events: _Events | None) -> Any:
         return () if events is None else events.agenda.sides
@@ -289,7 +315,7 @@ def advance(
         )
     intervals = len(lanes.times) - 1
     knots = Knots(
-        jnp.zeros((intervals, 1 + unknowns, model.channels, *width), dtype),
+        jnp.zeros((intervals, 1 + unknowns + len(passive), model.channels, *width), dtype),
         jnp.zeros((intervals, states + len(lanes.widths), *width), dtype),
     )
     position, *_, knots = jax.lax.fori_loop(0, count, cross, (position, events, place, knots))

@@ -12,14 +12,14 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Bool, Float, Int
 
-from jaxident.integrate.kernel import Knots, Lanes, Position, advance
+from jaxident.integrate.kernel import Knots, Lanes, Position, advance, passive_columns
 from jaxident.model import Model
 from jaxident.numerics.backend import namespace
 from jaxident.numerics.compilation import quick_options
 
 # On the host every call has one shape, so an equation compiles once whatever the record. A call
 # takes lanes enough to fill about this many numbers of their bundles, and intervals in proportion.
-_NUMBERS, _INTERVALS_PER_LANE = 1024, 2
+_NUMBERS, _INTERVALS_PER_LANE = 512, 2
 _FEWEST_PIECES = 4096
 
 
@@ -85,17 +85,26 @@ def march(
         by_lane(schedule.fresh, kind=bool),
         xp.maximum(by_lane(solver.tolerance), 30 * float(np.finfo(dtype).eps)),
     )
-    seeds = np.eye(states + params.shape[-1], states, dtype=dtype)[..., None]
-    bundle = [by_lane(starts, states)[None], xp.broadcast_to(seeds, (*seeds.shape[:2], count))]
     sizes, step_budget = by_lane(solver.sizes, states), by_lane(solver.step_budget)
-    position = Position(
-        xp.concatenate(bundle), sizes, xp.zeros_like(sizes), by_lane(np.inf), step_budget
-    )
-    if model.changes:
-        unset = xp.full((1 + len(seeds), len(model.changed), count), np.nan, dtype)
-        position = position._replace(earlier=unset)
-    run = _in_groups if xp is np else _traced
-    position, knots = run(model, solver.stiff, lanes, position, xp.asarray(schedule.pieces, dtype))
+    starts, pieces = by_lane(starts, states), xp.asarray(schedule.pieces, dtype)
+
+    def along(columns: np.ndarray) -> tuple[Position, Knots]:
+        seeds = (columns[:, None] == np.arange(states)).astype(dtype)[..., None]
+        bundle = xp.concatenate([starts[None], xp.broadcast_to(seeds, (*seeds.shape[:2], count))])
+        position = Position(bundle, sizes, xp.zeros_like(sizes), by_lane(np.inf), step_budget)
+        if model.changes:
+            unset = xp.full((len(bundle), len(model.changed), count), np.nan, dtype)
+            position = position._replace(earlier=unset)
+        run = _in_groups if xp is np else _traced
+        return run(model, solver.stiff, columns, lanes, position, pieces)
+
+    passes = _passes(model, all_fresh=_is_surely(schedule.fresh), one_shape=xp is np)
+    runs = [along(columns) for columns in passes]
+    position, knots = runs[0]
+    width, passive = states + params.shape[-1], _passive(model)
+    end = _gathered(xp, [each.bundle for each, _ in runs], passes, width, axis=0)
+    observed = [np.append(columns, passive) for columns in passes]
+    outputs = _gathered(xp, [each.outputs for _, each in runs], observed, width, axis=1)
 
     def by_row(values: Any, *axes: int) -> Any:
         values = values.transpose(*axes)
@@ -103,7 +112,7 @@ def march(
 
     values, outputs, deviations = (
         by_row(knots.values, 2, 1, 0),
-        by_row(knots.outputs, 3, 1, 2, 0),
+        by_row(outputs, 3, 1, 2, 0),
         None,
     )
     if model.deviations.formulas:
@@ -113,25 +122,60 @@ def march(
         outputs,
         values[..., :states, :],
         values[..., states:, :],
-        by_row(position.bundle, 2, 0, 1),
+        by_row(end, 2, 0, 1),
         error.reshape(shape),
         (step_budget - position.step_budget).reshape(shape),
         deviations,
     )
 
 
+def _is_surely(marks: Any) -> bool:
+    """Whether all are true, which cannot be known of those that are traced."""
+    return isinstance(marks, np.ndarray) and bool(marks.all())
+
+
+_passive = lru_cache(maxsize=256)(passive_columns)
+
+
+@lru_cache(maxsize=256)
+def _passes(model: Model, *, all_fresh: bool, one_shape: bool) -> list[np.ndarray]:
+    """The columns of the start and the parameters that each run of the kernel carries.
+
+    An initial condition overwrites its state's start, so only a lane that opens no record needs
+    that column. For the sake of `one_shape`, those then take further runs.
+    """
+    columns = np.setdiff1d(np.arange(len(model.states) + len(model.parameters)), _passive(model))
+    given = [model.states.index(name) for name in model.given_states]
+    size = len(fewer) if len(fewer := np.setdiff1d(columns, given)) else len(columns)
+    if all_fresh and len(fewer):
+        return [fewer.astype(np.int32)]
+    size = size if one_shape else len(columns)
+    return list(np.resize(columns, (-(-len(columns) // size), size)).astype(np.int32))
+
+
+def _gathered(xp: Any, bundles: list[Any], columns: list[np.ndarray], width: int, axis: int) -> Any:
+    """One bundle from those along some `columns`, with zeros along any others below `width`."""
+    rows = np.concatenate([np.append(0, 1 + each) for each in columns])
+    if np.array_equal(rows, np.arange(1 + width)):
+        return bundles[0]
+    source = np.full(1 + width, len(rows))
+    source[rows] = np.arange(len(rows))
+    zeros = xp.zeros_like(xp.take(bundles[0], np.zeros(1, int), axis))
+    return xp.take(xp.concatenate([*bundles, zeros], axis), source, axis)
+
+
 def _in_groups(
-    model: Model, stiff: bool, lanes: Lanes, position: Position, pieces: np.ndarray
+    model: Model, stiff: bool, columns: Any, lanes: Lanes, position: Position, pieces: np.ndarray
 ) -> tuple[Position, Knots]:
     (rows, states, count), intervals = position.bundle.shape, len(lanes.times) - 1
-    width = int(np.clip(2 ** round(math.log2(_NUMBERS / (rows * states))), 8, 32))
-    length = _INTERVALS_PER_LANE * width
+    width = int(np.clip(2 ** round(math.log2(_NUMBERS / (rows * states))), 4, 32))
+    length = max(16, _INTERVALS_PER_LANE * width)
     if model.inputs:
         size = _FEWEST_PIECES * 4 ** math.ceil(max(math.log(len(pieces) / _FEWEST_PIECES, 4), 0))
         pieces = np.pad(pieces, [(0, size - len(pieces)), (0, 0)])
         pieces = jax.device_put(pieces)
     program, final = _program(model, stiff), jax.tree.map(np.array, position)
-    outputs = np.empty((count, rows, model.channels, intervals))
+    outputs = np.empty((count, rows + len(_passive(model)), model.channels, intervals))
     values = np.empty((count, states + len(lanes.widths), intervals))
     knots = Knots(outputs.transpose(3, 1, 2, 0), values.transpose(2, 1, 0))
     idle = np.isnan(lanes.params).any(axis=0)
@@ -147,7 +191,7 @@ def _in_groups(
             crossed = min(length, intervals - done)
             times = group.times[np.minimum(done + np.arange(length + 1), intervals)]
             part = group._replace(times=times, fresh=group.fresh & (done == 0))
-            at, found = program(part, at, pieces, np.int32(crossed))
+            at, found = program(columns, part, at, pieces, np.int32(crossed))
             for whole, piece in zip(knots, map(np.asarray, found), strict=True):
                 whole[done : done + crossed, ..., used] = piece[:crossed, ..., : len(used)]
         for whole, piece in zip(final[:-1], at[:-1], strict=True):
@@ -160,12 +204,12 @@ def _program(model: Model, stiff: bool) -> Callable[..., tuple[Position, Knots]]
     return jax.jit(partial(advance, model, stiff), **quick_options())
 
 
-def _traced(model: Model, stiff: bool, *arguments: Any) -> tuple[Position, Knots]:
+def _traced(model: Model, stiff: bool, columns: Any, *arguments: Any) -> tuple[Position, Knots]:
     """`vmap` adds lanes. Its own rule would put the trials first, where they do not vectorise."""
 
     @custom_vmap
     def run(lanes: Lanes, position: Position, pieces: Any) -> tuple[Position, Knots]:
-        return advance(model, stiff, lanes, position, pieces, len(lanes.times) - 1)
+        return advance(model, stiff, columns, lanes, position, pieces, len(lanes.times) - 1)
 
     @run.def_vmap
     def more_lanes(size: int, batched: Any, lanes: Lanes, position: Position, pieces: Any) -> Any:

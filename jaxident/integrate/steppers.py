@@ -100,15 +100,20 @@ def step_factor(ratio: Array, *, stiff: bool) -> Array:
 
 def cash_karp(increment: Increment, carry: Carry, bundle: Bundle) -> tuple[Bundle, State]:
     """The next bundle, to order five, and the error of the state at order four."""
-    slopes: list[Array] = []
+    dtype, stages = bundle.dtype, len(_NODES)
+    table = np.array([[*row, *[0] * (stages - len(row))] for row in (*_STAGES[1:], _FIFTH)], dtype)
 
-    def combined(weights: Any) -> Any:
-        return sum(w * slope for w, slope in zip(weights, slopes, strict=True) if w)
+    def stage(index: Array, carried: tuple[Array, Bundle]) -> tuple[Array, Bundle]:
+        slopes, at = carried
+        node, weights = jnp.asarray(_NODES, dtype)[index], jnp.asarray(table)[index]
+        slope = carry(lambda m, x: increment(m, node, x), at)
+        slopes = jax.lax.dynamic_update_index_in_dim(slopes, slope, index, 0)
+        return slopes, bundle + sum(weights[j] * slopes[j] for j in range(stages))
 
-    stage = jax.jit(lambda node, at: carry(lambda m, x: increment(m, node, x), at))  # traced once
-    for node, weights in zip(_NODES, _STAGES, strict=True):
-        slopes.append(stage(bundle.dtype.type(node), bundle + combined(weights)))
-    return bundle + combined(_FIFTH), combined(np.subtract(_FIFTH, _FOURTH).tolist())[0]
+    first = jnp.zeros((stages, *bundle.shape), dtype), bundle
+    slopes, moved = jax.lax.fori_loop(0, stages, stage, first)
+    errors = np.subtract(_FIFTH, _FOURTH).tolist()
+    return moved, sum(w * slopes[j, 0] for j, w in enumerate(errors))  # pyright: ignore
 
 
 def rosenbrock(increment: Increment, carry: Carry, bundle: Bundle) -> tuple[Bundle, State]:
