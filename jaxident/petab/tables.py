@@ -97,7 +97,7 @@ def _parameter(row: Row) -> Parameter:
     given = row.parsed(v2.Parameter, estimate=estimate, priorParameters=numbers)
     nominal = math.nan if given.nominal_value is None else given.nominal_value
     if (scale := row.get("parameterScale", "lin")) not in ("lin", "log", "log10"):
-        raise unsupported(f"the parameterScale {scale} of {given.id}")
+        raise InputError(f"{row.place} has the parameterScale {scale!r}. Write lin, log or log10.")
     if not given.estimate or given.lb is None or given.ub is None:  # an estimated one has both
         return Parameter(nominal, estimated=False)
     kind = row.get("priorDistribution", row.get("objectivePriorType", "parameterScaleUniform"))

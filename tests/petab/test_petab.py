@@ -270,6 +270,7 @@ RESTED = [f"{MEASUREMENTS}|preequilibrationConditionId", "y|plain|1|2|plain"]
         ("more cells", {"measurement": [MEASUREMENTS, "y|plain|1|2|3"]}),
         ("column A 2 times", {"condition": ["conditionId|A|A", "plain|1|2"]}),
         ("quotation mark", {"measurement": [f"{MEASUREMENTS}|note", *['y|plain|1|2|"a'] * 2]}),
+        ("calls it noiseDistribution", {"observable": [f"{OBSERVABLES}|noise_distribution"]}),
         ("with tabs", {"measurement": [MEASUREMENTS.replace("|", ","), "y,plain,1,2"]}),
         ("sciml", {"listed": {"extensions": {"sciml": {}}}}),
     ],
