@@ -120,6 +120,9 @@ def non_quadratic(
     1.9 to 7 will do: the true interval then reaches at most about twice, and at least half, as far
     as the usual one. Only the 12 loosest are checked. One known to 0.3 % has no room to bend, and
     one known to 5 % seldom does, so that is checked only if it costs little.
+
+    A noise formula's parameter is held only two errors away, at the ends of its interval. Its
+    likelihood falls off a cliff towards 0, which in a short record lies just beyond three.
     """
     problem, params, plain = optima.problem, optima.params, identified.stderr
     stderr, found = plain * inflation(problem, optima.local)[:, None], np.zeros(params.shape, bool)
@@ -132,7 +135,10 @@ def non_quadratic(
     owner, chosen = np.repeat(np.argwhere(checked), 2, axis=0).T
     low, high = listed(problem, np.stack([problem.table.low, problem.table.high]))[:, chosen]
     centre, sides = params[owner, chosen], np.resize([-1, 1], len(owner))
-    targets = np.clip(centre + 3 * sides * stderr[owner, chosen], low, high)
+    model = problem.model
+    of_noise = np.isin([*model.states, *model.parameters], model.deviations.parameters)
+    reach = listed(problem, np.where(of_noise, 2.0, np.full_like(problem.table.low, 3)))[chosen]
+    targets = np.clip(centre + reach * sides * stderr[owner, chosen], low, high)
 
     # A probe that needs far more steps than the fit has left the quadratic region anyway.
     budget = 2 * optima.path.steps.max(axis=1, keepdims=True) + 100

@@ -265,3 +265,15 @@ def test_bad_input_is_refused(change, options, message):
     data["c"] = np.where(np.arange(len(T)) == 5, change, data["c"])
     with pytest.raises(ji.InputError, match=message):
         ji.fit(DECAY, data, **options)
+
+
+def test_a_short_record_determines_the_size_of_proportional_noise_without_a_warning():
+    """The ends of its exact interval lie within a factor of two of the symmetric one's."""
+    t, random = T[:: len(T) // 14][:14], np.random.default_rng(0)
+    c = 50 * np.exp(-0.3 * t) * random.normal(1, 0.1, len(t))
+    fit = ji.fit(DECAY, {"t": t, "c": c}, sigma={"c": "b*c"})
+    assert fit.ok
+    assert not fit.warnings
+    b, exact = fit.params["b"], np.sqrt(12 / stats.chi2(12).ppf([0.975, 0.025]))
+    reach = b * (exact - 1) / (np.array(fit.intervals()["b"]) - b)
+    assert ((reach > 0.5) & (reach < 2)).all()
