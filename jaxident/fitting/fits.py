@@ -1,5 +1,6 @@
 """The result of many independent fits."""
 
+import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     import pandas
 
 Columns = dict[str, Float[np.ndarray, " records"]]
-_SHOWN = 8  # of the records, in each part of the summary
+_SHOWN = 8  # of the warnings in each part of the summary, and of the records that have each
 
 
 class Fits:
@@ -100,12 +101,23 @@ class Fits:
         if self.ok.any():
             lines += ["", *self._overview()]
         for title, labels in (("Not ok", failed), ("Warnings", flagged)):
-            lines += ["", title] if labels else []
-            for label in labels[:_SHOWN]:
-                first, *others = self[label].warnings or [""]
-                lines.append(f"  {label}: {first}" + f" (and {len(others)} more)" * bool(others))
-            lines += [f"  and {len(labels) - _SHOWN:,} more"] * (len(labels) > _SHOWN)
+            lines += ["", title, *self._warnings_of(labels)] if labels else []
         return printable("\n".join(lines))
+
+    def _warnings_of(self, labels: Sequence[str]) -> list[str]:
+        """A line for each warning. Those that differ only in their numbers count as one."""
+        alike: dict[str, dict[str, str]] = {}
+        for label in labels:
+            for text in self[label].warnings or [""]:
+                wording = re.sub(r"(?<!\w)-?\d+([.,]\d+)*(e[-+]?\d+)?", "", text)
+                alike.setdefault(wording, {}).setdefault(label, text)
+        lines = []
+        for texts in list(alike.values())[:_SHOWN]:
+            own, text = list(texts), next(iter(texts.values()))
+            more = f" and {len(own) - _SHOWN:,} more" * (len(own) > _SHOWN)
+            example = f" (numbers are of {own[0]})" * (len(set(texts.values())) > 1)
+            lines.append(f"  {', '.join(own[:_SHOWN])}{more}{example}: {text}")
+        return lines + [f"  and {len(alike) - _SHOWN:,} more"] * (len(alike) > _SHOWN)
 
     def _overview(self) -> list[str]:
         """The spread of each estimate over the records that are ok."""

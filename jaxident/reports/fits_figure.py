@@ -1,5 +1,6 @@
 """Pages of small plots, one for each of many fits, with the flagged ones marked."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -26,9 +27,12 @@ def plot_pages(fits: Fits, tables: Sequence[Any]) -> Iterator["Figure"]:
     """`tables` holds each record's data. If not all fit on the pages, the flagged ones do first."""
     size, concern = _ACROSS * _DOWN, [2 * (not fit.ok) + bool(fit.warnings) for fit in fits]
     shown = np.sort(np.argsort(-np.array(concern), kind="stable")[: MOST_PAGES * size])
+    # A plate reader's column of temperatures would push every well out of its place.
+    is_well = np.array([bool(re.fullmatch(r"[A-P]\d\d?", fits.labels[i])) for i in shown])
+    shown = shown[np.argsort(~is_well, kind="stable")]
     for first in range(0, len(shown), size):
         some = shown[first : first + size]
-        title = f"Records {some[0] + 1:,} to {some[-1] + 1:,} of {len(fits):,}"
+        title = f"Records {first + 1:,} to {first + len(some):,} of {len(fits):,}"
         title += ", with those left out that have the fewest flags" * (len(shown) < len(fits))
         yield _page([(fits.labels[i], fits[fits.labels[i]], tables[i]) for i in some], title)
 

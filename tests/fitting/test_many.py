@@ -1,5 +1,7 @@
 """Independent fits of many records: each as `fit` gives it, and as SciPy does from the truth."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -173,3 +175,12 @@ def test_the_memory_budget_follows_a_device_that_reports_its_size():
 
     assert many.machine.memory_budget(Card(bytes_limit=40e9, bytes_in_use=8e9)) == 16e9
     assert many.machine.memory_budget(Card()) == 1e9
+
+
+def test_the_summary_gives_each_warning_once_with_its_records():
+    fit = ji.fit("x' = -k*x", {"t": T, "x": np.exp(-0.1 * T)})
+    texts = [["Off by 0.1."], ["Off by -2e-05.", "Two optima."], [], ["Two optima."]]
+    fits = ji.Fits("ABCD", [dataclasses.replace(fit, warnings=own) for own in texts])
+    assert repr(fits).endswith(
+        "Warnings\n  A, B (numbers are of A): Off by 0.1.\n  B, D: Two optima."
+    )
