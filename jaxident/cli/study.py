@@ -54,7 +54,22 @@ def study(
     ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
-    """Run a Monte-Carlo study of estimators' sampling distributions."""
+    """Run a Monte-Carlo study of estimators' sampling distributions.
+
+    It simulates a system with known parameters, and fits it under fresh noise in each trial. A
+    study of your own is a TOML file like this, in which a list compares several values:
+
+    \b
+    samples = [12, 24]
+    trials = 1000
+    [system]
+    equation = "S' = -b*S*I; I' = b*S*I - g*I; S(0) = 0.99; I(0) = 0.01"
+    parameters = { b = 0.6, g = 0.2 }
+    duration = 48
+    measured = ["I"]
+    [noise]
+    deviation = 0.01
+    """
     cache = cache_folder()
     (context := contextvars.copy_context()).run(runs_once.set, True)
     result = context.run(

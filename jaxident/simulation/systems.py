@@ -23,9 +23,10 @@ class System:
     """A `model` with its true `params`, its `start` at time 0 and the `duration` observed.
 
     `params` and `start` go by name or in the model's order. `start` lists every state, and must
-    agree with the model's initial conditions. `inputs` gives each input as a formula of `t`, such
-    as `{"u": "cos(1.2*t)"}`. `measured` names the states or observations that are sampled, by
-    default the model's outputs. `stiff` selects an implicit solver.
+    agree with the model's initial conditions; leave it out if they give every state. `inputs` gives
+    each input as a formula of `t`, such as `{"u": "cos(1.2*t)"}`. `measured` names the states or
+    observations that are sampled, by default the model's outputs. `stiff` selects an implicit
+    solver.
 
     In a study, each trial multiplies a parameter in `spread` by its own log-normal factor, whose
     logarithm has that standard deviation. The rate of a state in `process_noise` gains that
@@ -46,8 +47,8 @@ class System:
         self,
         model: str | Model,
         params: Values,
-        start: Values,
-        duration: float,
+        start: Values | None = None,
+        duration: float | None = None,
         *,
         inputs: Mapping[str, str] | None = None,
         measured: str | Sequence[str] | None = None,
@@ -56,21 +57,26 @@ class System:
         process_noise: Mapping[str, float] | None = None,
     ) -> None:
         model = as_model(model).measuring(measured)
-        if not is_number(duration) or duration <= 0:
+        if duration is None or not is_number(duration) or duration <= 0:
             raise InputError(f"duration must be a positive number, not {duration!r}.")
         check_doses(model, None)
         model.jumps.check_count(duration)
         formulas = in_order("input", inputs or {}, model.inputs)
+        if start is None and len(model.given_states) < len(model.states):
+            raise InputError(f"Give start, with a value for each of {', '.join(model.states)}.")
+        listed = [0] * len(model.states) if start is None else start
         vars(self).update(
             model=model,
             params=named_numbers("parameter", params, model.parameters),
-            start=named_numbers("start value", start, model.states),
+            start=named_numbers("start value", listed, model.states),
             duration=float(duration),
             inputs=tuple(Formula.parse(text, ["t"]) for text in formulas),
             stiff=bool(stiff),
             spread=_levels("spread", spread, "parameter", model.parameters),
             process_noise=_levels("process_noise", process_noise, "state", model.states),
         )
+        if start is None:
+            vars(self).update(start=named_numbers("start", _given(self, self.params), model.states))
         if model.given_states:
             _check_start(self)
 

@@ -1,4 +1,5 @@
 import dataclasses
+import inspect
 import random
 import re
 from pathlib import Path
@@ -6,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import jaxident as ji
+from jaxident.cli.study import study as study_command
 from jaxident.studies.execution.plan import make_plan
 from jaxident.studies.specification.methods import Method
 from jaxident.studies.specification.study import methods
@@ -174,3 +176,11 @@ def test_bad_studies_are_refused_and_write_nothing(small, tmp_path, changes, mes
     with pytest.raises(ji.InputError, match=message):
         ji.run_study(dataclasses.replace(small, **changes), out=tmp_path / "new")
     assert not list(tmp_path.iterdir())
+
+
+def test_the_study_in_the_commands_help_starts_from_its_initial_conditions():
+    example = inspect.getdoc(study_command).partition("\b")[2]
+    assert parse_study(example.encode()).system.start == (0.99, 0.01)
+    with pytest.raises(ji.InputError, match="Give start, with a value for each of S, I"):
+        parse_study(example.replace("; I(0) = 0.01", "").encode())
+    assert ji.System("x' = -k*x; x(0) = 2/k", {"k": 4}, duration=1).start == (0.5,)

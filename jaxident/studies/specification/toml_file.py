@@ -128,7 +128,8 @@ def _systems(value: Any) -> System | list[System]:
     """A list for a parameter or for the duration spans a grid, in which the last varies fastest."""
     if isinstance(value, str):
         return System.named(value)
-    needed = () if isinstance(value, Mapping) and "name" in value else _SYSTEM
+    named = isinstance(value, Mapping) and "name" in value
+    needed = () if named else ("equation", "parameters", "duration")
     table = _table("[system]", value, ["name", *_SYSTEM, *_OPTIONAL], needed)
     if "name" in table:
         table = _with_defaults(System.named(table.pop("name")), table)
@@ -139,7 +140,7 @@ def _systems(value: Any) -> System | list[System]:
         raise InputError('inputs must give each input as a formula, such as { u = "cos(t)" }.')
     if not isinstance(stiff, bool):
         raise InputError(f"stiff must be true or false, not {stiff!r}.")
-    equation, parameters, start, duration = (table[key] for key in _SYSTEM)
+    equation, parameters, duration = table["equation"], table["parameters"], table["duration"]
     options = {key: table[key] for key in _OPTIONAL if key in table}
     if not isinstance(parameters, Mapping | list):
         raise InputError(f"parameters must be a table such as {{ k = 1 }}, not {parameters!r}.")
@@ -155,7 +156,7 @@ def _systems(value: Any) -> System | list[System]:
         )
         for *values, end in itertools.product(*axes)
     ]
-    first = System(equation, points[0][0], start, points[0][1], **options)
+    first = System(equation, points[0][0], table.get("start"), points[0][1], **options)
     if not any(isinstance(each, list) for each in given):
         return first
     return [first, *(with_values(first, *point) for point in points[1:])]
