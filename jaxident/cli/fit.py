@@ -44,7 +44,12 @@ def fit(
     ],
     column: Annotated[
         Texts,
-        option("--column", "x=COL", "A signal's column: a name, a number from 1, or a formula."),
+        option(
+            "--column",
+            "x=COL",
+            "A signal's column: a name, a number from 1, or a formula. With * in the name, each "
+            "column that matches is a record.",
+        ),
     ] = None,
     refine: Annotated[bool, Option("--refine", help="Go on to maximum likelihood.")] = False,
     likelihood: Annotated[
@@ -111,8 +116,13 @@ def fit(
     Several files are several records of one system, or with --separately of one each. The form of
     each is detected; the options from --separator to --table settle what is ambiguous.
 
+    In the equation, u(t) reads the column u, x(0) = 1 gives a start, y = x + offset says what a
+    sensor reads, and x += AMT(t) adds each dose in a column. Other names are parameters.
+
     \b
     jaxident fit swing.csv "x'' = -k*x - c*x' + b" --column x=CH1 --out swing
+    jaxident fit plate.txt "x' = r*x*(1 - x/K)" --column "x=*" --separately
+    jaxident fit pk.csv "c' = -k*c; c(0) = 0; c += AMT(t)/V" --column c=DV --by ID
     jaxident fit problem.yaml --seconds 120
     """
     if bootstrap is not None:
@@ -147,7 +157,10 @@ def fit(
     parse_derived(derived, model)
     for flag, given in (("--each", each), ("--profile", profile), ("--bootstrap", bootstrap)):
         if separately and given:
-            raise InputError(f"{flag} belongs to one fit, and --separately makes many. Keep one.")
+            raise InputError(
+                f"{flag} belongs to one fit, and --separately makes many. Keep one. To fit one "
+                "record, choose it with --where COL=VALUE or --column."
+            )
     given = parse.pairs("--column", column, "x=CH1")
     shared = shared.with_time(given.pop("t", None))
     columns, optional = parse.signal_columns(model, given)
@@ -179,6 +192,13 @@ def fit(
         choices["refine"] = parse.refinement(kinds, measured)
     unused = [name for name in tables[0].unused if name not in fixed]
     read_warnings += parameters_named_as_columns(model, dict.fromkeys(["t", *unused]))
+    if not (model.impulses or model.given_states):  # either could stand for the table's doses
+        read_warnings += [
+            f"Nothing reads the column {name}. If it holds doses, add them to the equation, as in "
+            f"{model.states[0]} += {name}(t)."
+            for name in unused
+            if name.upper() == "AMT"
+        ]
     if not any(name in table for table in tables for name in model.observables):
         raise InputError(
             f"Nothing is measured: no column is named {' or '.join(model.observables[:12])}. The "

@@ -51,7 +51,8 @@ def as_tables(data: Any) -> list[Any]:
     if not tables or not all(column_names(table) for table in tables):
         raise InputError(
             'data must be a mapping of columns, such as {"t": t, "x": x}, a DataFrame, or a list '
-            f"of them, but is {'empty' if not tables else type(tables[0]).__name__}."
+            f"of them, but is {'empty' if not tables else type(tables[0]).__name__}. Read a "
+            "file with ji.read or ji.read_records."
         )
     return tables
 

@@ -188,3 +188,17 @@ def test_a_plate_is_fitted_well_by_well(run, tmp_path):
     assert ji.fit_many(EQUATION, ji.read_records("p.csv", {"x": "*"})).labels == names[:9]
     assert run("--separately", files=["p.csv"], column="x=A9")[0] == 1
     assert "Keep one" in run("--separately", "--each", "a", **plate)[2]
+
+
+def test_a_plate_with_a_column_for_each_well_is_told_how_to_read_them(run):
+    pd.DataFrame({"Time": T} | dict.fromkeys(["A01", "A02", "B01"], T**2)).to_csv("p.csv")
+    status, _, messages = run("--separately", files=["p.csv"], column="x=OD")
+    assert status == 2
+    assert '--column "x=*" --separately' in messages
+
+
+def test_doses_that_the_equation_leaves_out_are_pointed_to(run):
+    table = {"TIME": T, "AMT": 2.0 * (T == 0), "DV": 0.5 + 2 * np.exp(-2 * T)}
+    pd.DataFrame(table).to_csv("pk.csv", index=False)
+    assert "x += AMT(t)" in run(files=["pk.csv"], column="x=DV")[2]
+    assert "AMT" not in run()[2]

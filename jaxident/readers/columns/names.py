@@ -74,6 +74,11 @@ def find_column(source: Source, wanted: str | int, replicated: bool = False) -> 
 def no_such_column(source: Source, wanted: str | int, fix: str) -> InputError:
     names = [name for c in source.filled for name in (c.name, *c.aliases) if name]
     hint = re.search(r" Did you mean .*\?(?= Choose)", str(unknown_name("column", wanted, names)))
+    if {"A1", "A2", "B1"} <= {re.sub(r"(?<=^[AB])0", "", name) for name in names}:
+        fix += (
+            ' If each column is a well, give --column "x=*" --separately, with your signal for x '
+            '(in Python, read_records(file, {"x": "*"}) and fit_many).'
+        )
     return InputError(
         f"There is no column {wanted!r}.{hint[0] if hint else ''} The columns with values are "
         f"{listed(source.filled)}. {' '.join([source.naming_problem or fix, *source.failures])}"

@@ -232,8 +232,11 @@ def _not_found(source: Source, name: str, *others: str) -> InputError:
     fix = f"Say which holds {name} with --column {name}=COL (columns= in Python)."
     if name in USAGE:
         fix += f" Or, {USAGE[name]}."
-    if others:
-        fix = f"Nor is any named {' or '.join(others[:12])}, so nothing is measured. {fix}"
+    if others:  # the first state is often hidden, so none is singled out
+        fix = (
+            f"Nor is any named {' or '.join(others[:12])}, so nothing is measured. Say which holds "
+            f"one of them, as in --column {others[-1]}=COL (columns= in Python)."
+        )
     return no_such_column(source, name, fix)
 
 
