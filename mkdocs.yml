@@ -7,13 +7,14 @@ exclude_docs: |
 nav:
   - Home: index.md
   - Guide: guide.md
-  - Fit your data:
+  - Set up a problem:
       - Equations: equations.md
       - Files: files.md
+      - Noise: noise.md
       - PEtab problems: petab.md
+  - Fit it:
       - One fit: fitting.md
       - Many fits: many.md
-      - Noise: noise.md
       - Errors on flawed data: errors.md
       - Maximum likelihood: refinement.md
       - Finding terms: terms.md
@@ -36,6 +37,7 @@ nav:
   - Reference:
       - Supported names: api.md
       - Docstrings: reference.md
+      - Stored results: formats.md
   - Contribute:
       - Contributing: contributing.md
       - Architecture: architecture.md

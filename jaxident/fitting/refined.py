@@ -50,8 +50,15 @@ class Refined(Estimator):
     It takes any model. Where the default `first` cannot, each record searches for its own optimum
     from starts that `tune` prepares on a pilot record. Call `tune` before tracing `estimate`.
     A record that fails keeps its starting parameters, with a status that says why. Unlike `fit` and
-    `fit_many`, it sets no outliers aside and does not widen its errors. Of the estimate, only
-    `params` carries derivatives.
+    `fit_many`, it tries one kind of shooting, sets no outliers aside and does not widen its errors;
+    `diagnostics["misfit"]` is near 1 where the residuals are white.
+
+    A record is flagged if it misfits badly or is blank where the pilot was not, has other times, or
+    has missing samples that the pilot did not prepare for. The tuned copy's `pilot_warnings` say
+    what holds for every record, such as that two optima fit equally.
+
+    Only `params` carries derivatives, in the Gauss–Newton approximation. Reverse mode covers the
+    outputs; times and inputs need forward mode.
     """
 
     name: ClassVar[str] = "refined"

@@ -8,7 +8,19 @@ from jaxident.numerics.backend import namespace
 
 
 class Status(IntEnum):
-    """The outcome of one record. Stored studies hold these numbers, so they never change."""
+    """The outcome of one record. Stored studies hold these numbers, so they never change.
+
+    0. `OK`
+    1. `NON_FINITE`: the data, or the equation on them, is not finite
+    2. `SINGULAR`: the data cannot separate the parameters
+    3. `TOO_FEW_SAMPLES`
+    4. `UNEVEN_TIMES`: not the times that the method was set up for
+    5. `DIVERGED`: the simulation diverged or ran out of steps
+    6. `NOT_CONVERGED`
+    7. `UNRESOLVED`: the sampling, step or window is too coarse
+    8. `NOT_IMPROVED`: in stored studies only; refinement found nothing better than its start
+    9. `NO_SIGNAL`: a blank, which a constant fits as well as the model does
+    """
 
     OK = 0
     NON_FINITE = 1

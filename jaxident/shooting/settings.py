@@ -42,6 +42,9 @@ class Refinement:
     `"auto"` tries both. The search stops at `tolerance` standard errors from the optimum, or after
     `max_iterations`. Where starting values must be searched for, `guess` gives hints, and `budget`
     is the most starts to try.
+
+    An optax optimiser runs in coordinates whitened by the Gauss–Newton curvature, so its learning
+    rate has no units; 0.01 to 0.1 suits Adam.
     """
 
     likelihood: str | Mapping[str, str] = "gaussian"

@@ -32,6 +32,12 @@ class StudyResult:
     """The `summary` and every trial of a study. Printing it gives a table.
 
     `trials` is the count in each cell. `header`, which labels the cells, is internal.
+
+    Cells are ordered by system, noise, schedule and method. Each is labelled with its `estimator`,
+    `noise`, `samples`, `window`, `ridge`, `sampling` and other `settings`; a window or ridge that
+    does not apply is NaN. A list of systems adds `system` and `duration`, and `times` adds
+    `schedule`, counting from 0. `truth` is over `parameter`. It gains `cell` for a list of systems,
+    and in `dataset` it gains `trial` under `spread`.
     """
 
     trials: int

@@ -87,6 +87,18 @@ def derivative_bounds(
     to `window_schedule`, and windows are disjoint unless `stride` is given. `weight` is that of
     `PlugIn`. Raises `FitError` if the trajectory lacks the bounded derivative that the bias bound
     needs.
+
+    Take n samples over a duration T, windows of N samples, a model of order m, and h, g and s from
+    `filter_constants`. Measured from the truth one step before a window, derivative d has
+
+        |bias|    <=  M T / (d + 1) * (N / n) * g / h      M = sup |y^(d+1)| over the window
+        variance   =  n^(2d) / N^(2d+1) * (d! s / (T^d h))^2
+
+    M is found by automatic differentiation along the true trajectory. Summed over windows and
+    derivatives, the mean squared error is at most A (N/n)^2 + B n^(2m) / N^(2m+1).
+    That is least at
+
+        N = ((2m + 1) B / (2A))^(1/(2m+3)) * n^((2m+2)/(2m+3)).
     """
     system = checks.linear_system(system)
     samples = checks.sample_count(system, samples)

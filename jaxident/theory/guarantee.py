@@ -24,8 +24,10 @@ class Guarantee:
 
     `failed` gives the reason for each hypothesis that fails. If there is one, `bound` is `None` and
     `terms` and `moments` are empty. Otherwise `bound` is the sum of `terms`, and `moments` holds
-    the lemmas' bounds behind them. `window`, `ridge` and `holder` are those used, and `sigma_min`
-    is the true features' least singular value; each is `None` where they were not reached.
+    the lemmas' bounds behind them: on the error of the `targets` and `features`, and on that of the
+    pseudoinverse in mean (`inverse_mean`) and p-norm (`inverse_high`). `window`, `ridge` and
+    `holder` are those used, and `sigma_min` is the true features' least singular value; each is
+    `None` where they were not reached.
     """
 
     failed: dict[str, str]
@@ -97,6 +99,16 @@ def first_moment_bound(
     `window` and `ridge` default to the paper's schedules. `noise` is a `Noise`, or the deviation of
     noise that you vouch has zero mean and no correlation. `holder` is the features' Hölder
     condition. A constant on a region serves only with a bounded `Noise`: uniform or atomic.
+
+    The paper proves it for one output and no known term, and only remarks on inputs. The same proof
+    covers every linear model, with three changes to the bounds V on the targets' error and D on the
+    features':
+
+    - The Hölder claim is about all terms of all equations as one vector, at any one time and input.
+      Each output adds its rows to the feature matrix, and its derivatives' errors to D and V.
+    - A known term is evaluated at the filtered state, so its error, at most D, is added to V.
+    - `PlugIn` averages time and inputs over each window. The change that this makes in the terms is
+      computed exactly, and its norm is added to D and V. Inputs must be free of noise.
     """
     system = checks.linear_system(system)
     samples = checks.sample_count(system, samples)

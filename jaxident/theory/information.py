@@ -63,7 +63,13 @@ def cramer_rao(
 
     A long chaotic trajectory depends on the solver, so say which one is meant: `along` is its
     states at `times`. The start of each state without an initial condition is unknown too, unless
-    `start_known`. Raises `FitError` rather than give a doubtful value.
+    `start_known`. With it, and no more parameters than unstable directions, a chaotic record's
+    bound is exponentially small, and is refused.
+
+    A direction of the start that dies out before the first sample counts as known. Jumps are
+    rounded over an ever smaller width, so that the shift of their time counts. In a JAX function
+    they get central differences, and a solution that sticks at one is refused.
+    Raises `FitError` rather than give a doubtful value.
     """
     system, last = checks.as_system(system), None
     count = len(system.params)

@@ -35,6 +35,9 @@ class LocalPolynomial(_PolynomialMethod):
     `stride` samples apart, by default 1. `weight` is a positive function on (0, 1] across the
     window. `taper` fades the rows in and out at the ends of each stretch of samples, where their
     noise has no neighbours to cancel it. `noise` is each output's deviation, if known.
+
+    An estimate's `diagnostics` hold `misfit` (the residual variance over what the noise explains),
+    `noise_bias`, `signal_share` and `degrees_of_freedom`.
     """
 
     name: ClassVar[str] = "local-polynomial"

@@ -59,6 +59,9 @@ class WeakForm(Estimator):
     Polynomials of `degree` follow the signal over windows of at most `window` steps. Left open,
     both are chosen from the data, with short windows where the signal is fast. `interpolation`
     says what the inputs do between samples.
+
+    Untuned and under `jit`, it asks the host for each record's windows, up to about 2√n for n
+    samples, and does not divide them further. It reports `UNRESOLVED` if they prove far too few.
     """
 
     name: ClassVar[str] = "weak-form"

@@ -46,6 +46,9 @@ class Study:
     `sampling="auto"` draws the plug-in filter's outputs directly where that is exact;
     `"full"` draws every sample. `intervals` asks for standard errors and their coverage; left
     open, every method but the plug-in gives them. A `holder` adds the paper's error bound.
+
+    Direct draws need Gaussian noise on `samples` of one trajectory, only `plug-in` on the true
+    equation without `intervals`, polynomial weights, and long windows that do not overlap heavily.
     """
 
     system: System | str | Sequence[System | str]
