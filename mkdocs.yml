@@ -50,7 +50,8 @@ theme:
 hooks: [docs/hooks.py]
 
 plugins:
-  - search
+  - search:
+      separator: '[\s\-–,.:;=()\[\]{}"/]+'  # so that fit_many finds ji.fit_many(...)
   - mkdocstrings:
       handlers:
         python:

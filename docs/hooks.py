@@ -81,7 +81,8 @@ def _signature(name: str, value: Callable[..., object]) -> str:
     """Taken at run time, since the source of an Equinox module does not show it."""
     arguments = inspect.signature(value).parameters.values()
     public = [each.replace(annotation=each.empty) for each in arguments if each.name[0] != "_"]
-    return textwrap.fill(f"{name}{inspect.Signature(public)}", 88, subsequent_indent="    ")
+    text = f"{name}{inspect.Signature(public)}".replace("<factory>", "...")  # a dataclass's default
+    return textwrap.fill(text, 88, subsequent_indent="    ")
 
 
 def notebook_files(path: Path) -> dict[str, str | bytes]:
