@@ -21,7 +21,8 @@ from jaxident.batch.pilots import Pilots
 from jaxident.integrate.accuracy import tightened
 from jaxident.model import Status
 from jaxident.numerics.backend import choose, put, select
-from jaxident.search.search import MOST_UNEXPLAINED, Search
+from jaxident.search.races import MOST_UNEXPLAINED
+from jaxident.search.search import Search
 from jaxident.search.shared import is_confirmed, shared_search
 from jaxident.search.signal import looks_like_noise, signal_strength
 from jaxident.shooting.covariance import listed

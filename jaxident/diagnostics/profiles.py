@@ -5,7 +5,6 @@ Nonlinear Regression Analysis, 1988, chapter 6). Where the likelihood is quadrat
 distance in standard errors.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,6 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxident.integrate.accuracy import coarser
 from jaxident.numerics.backend import choose, select
 from jaxident.progress import progress
 from jaxident.shooting.covariance import Identified, listed
@@ -135,10 +133,7 @@ def non_quadratic(
     targets = np.clip(centre + 3 * sides * stderr[owner, chosen], low, high)
 
     # A probe that needs far more steps than the fit has left the quadratic region anyway.
-    budget = 2 * optima.path.steps.max(axis=1, keepdims=True) + 100
-    probes = problem.replace(
-        solver=coarser(dataclasses.replace(problem.solver, step_budget=budget))
-    )
+    probes = problem.replace(solver=optima.nearby)
     probes, (local, own, scales, weight) = (
         probes.take(owner),
         select((optima.local, identified, optima.scales, optima.penalty_weight), owner),

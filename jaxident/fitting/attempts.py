@@ -18,8 +18,9 @@ from jaxident.fitting.solution import Solution, from_estimate, from_optimum
 from jaxident.model import Status
 from jaxident.progress import progress
 from jaxident.search.race import LANES
-from jaxident.search.search import search
-from jaxident.shooting.solve import Start, settle
+from jaxident.search.search import Search, search
+from jaxident.shooting.covariance import identify
+from jaxident.shooting.solve import Optimum, Start, settle
 from jaxident.shooting.task import Task
 
 # A search in place of the weak form runs each kind of race once, and must explain this much of
@@ -101,7 +102,7 @@ def _refined(task: Task, first: Solution, names: Sequence[str]) -> Solution:
         start = first.restart or as_start(task, first.params, first.states)
         single = first.settings.get("shooting") == "single"
         optimum = settle(task, start, single_first=single)
-    found = from_optimum(task, optimum, None, names)
+    found = from_optimum(task, optimum, _search_that_stands(first, optimum), names)
     found.method = first.method
     stale = ("solver", "starts", "agreed")
     found.settings = {k: v for k, v in first.settings.items() if k not in stale} | found.settings
@@ -111,3 +112,19 @@ def _refined(task: Task, first: Solution, names: Sequence[str]) -> Solution:
     remark = f"{Failure(found.status)} The values shown are the first estimate's{ignored}."
     kept = {name: getattr(first, name) for name in ("params", "covariance", "noise", "states")}
     return dataclasses.replace(found, **kept, remarks=[*first.remarks, remark])
+
+
+@np.errstate(all="ignore")
+def _search_that_stands(first: Solution, optimum: Optimum) -> Search | None:
+    """The search that found `first`, if all its optima are within a standard error of the new one.
+
+    The task has then changed too little for another search to say anything else.
+    """
+    found = first.search
+    if found is None or not (found.certain and first.converged and optimum.status == Status.OK):
+        return None
+    apart = np.abs(np.vstack([first.params, found.rivals]) - optimum.params)
+    identified = identify(optimum.problem, optimum.local)
+    if not ((apart <= identified.stderr) | identified.undetermined).all():
+        return None
+    return found._replace(rivals=found.rivals[:0], behind=found.behind[:0])

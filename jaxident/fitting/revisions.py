@@ -200,8 +200,8 @@ def ask_for_a_second_opinion(case: Case) -> Iterator[Revision]:
 
 
 def search_the_final_problem(case: Case) -> Iterator[Revision]:
-    """After local revisions, the count of starts that agreed and the other optima would be those
-    of another problem."""
+    """Once local revisions have moved the fit, the count of starts that agreed and the other
+    optima would be those of another problem."""
     if case.choices.route.searches and case.solution.search is None:
         reason = "the problem has changed since the search, so search again"
         yield Revision(

@@ -182,9 +182,12 @@ def from_optima(
     states, idle = problem.segments.by_lane_and_row(optima.path.states), idle_starts(optima)
     common, params = describe(tasks[0].refinement, optima), optima.params
     heights = problem.log_likelihood(optima.path).tolist()
+    # The estimate lies a short step beyond the path, and its starts must go with its parameters.
+    last_steps = (optima.point.values - optima.local.point.values)[..., : states.shape[-1]]
     solutions = []
     for lane, task in enumerate(tasks):
         own = states[lane, : len(task.samples.times)]
+        own[task.samples.firsts] += last_steps[lane] * task.opens_with_a_sample[:, None]
         scales = None if optima.scales is None else optima.scales[lane]
         widths = lanes_of(problem.solver.widths, lane, 2)
         solution = Solution(
@@ -196,7 +199,7 @@ def from_optima(
             dict(common),
             height=heights[lane],
             caveats=lambda lane=lane: later()[lane],
-            restart=Start(optima.point.values[lane], own, scales, widths),
+            restart=Start(optima.point.values[lane], own, scales, widths, problem.solver.stiff),
         )
         if search is not None:
             solution.search = found = Search(*(part[lane] for part in search))

@@ -10,7 +10,6 @@ at 128 times, it compiled in 1.4 s against 0.5 s here. It ran five times more sl
 record, and about as fast where one of its steps spans many times.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,10 +19,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxident.integrate import forcing
-from jaxident.integrate.events import Agenda, Timeline
-from jaxident.integrate.steady import just_before_zero, steady_state
+from jaxident.integrate.events import Agenda
+from jaxident.integrate.lanes import Lanes, LaneSystem, passive_columns
 from jaxident.integrate.steppers import (
-    Bundle,
     carrier,
     cash_karp,
     error_ratio,
@@ -42,17 +40,6 @@ _INSIDE = 1e4
 _FREE_STEPS = 8
 # Where a parameter sets a period, edges do count. Out of steps, an interval may have this many.
 _EVENTS_WHEN_EXHAUSTED = 64
-
-
-class Lanes(NamedTuple):
-    """What each lane solves. `fresh` lanes begin by applying the model's initial conditions."""
-
-    params: Float[Any, "parameters lanes"]
-    widths: Float[Any, "switches lanes"]
-    times: Float[Any, "knots lanes"]
-    span: Int[Any, "2 lanes"]
-    fresh: Bool[Any, " lanes"]
-    tolerance: Float[Any, " lanes"]
 
 
 class Position(NamedTuple):
@@ -96,16 +83,6 @@ class _Interval(NamedTuple):
     running: Bool[Array, " lanes"]
 
 
-def passive_columns(model: Model) -> np.ndarray:
-    """Of the start and then the parameters: those that only the outputs or their noise use."""
-    if (equations := model.equations) is None:
-        active = set(model.own_parameters(model.parameters))
-    else:
-        nodes = (*equations.driving, *model.changed, *(each.delay for each in model.signals))
-        active = {name.name for node in nodes for name in names(node)}
-    return len(model.states) + np.flatnonzero([name not in active for name in model.parameters])
-
-
 def advance(
     model: Model,
     stiff: bool,
@@ -118,52 +95,21 @@ def advance(
     """Cross the first `count` intervals of `lanes.times`.
 
     The bundle holds derivatives along these `columns` of the start and the parameters. That of the
-    outputs goes on with the `passive_columns`, which need no integrating.
+    outputs goes on with the `passive_columns`, which need no integrating. Where the model
+    starts at rest, the bundle must have `come_to_rest`.
     """
     unknowns, states = len(columns), position.bundle.shape[1]
     dtype, width, passive = position.bundle.dtype, position.step.shape, passive_columns(model)
-
-    def seeds_along(columns: Any) -> Array:
-        chosen = columns[:, None] == states + np.arange(len(lanes.params))[None]
-        return jnp.broadcast_to(chosen.astype(dtype)[..., None], (*chosen.shape, *width))
-
-    seeds = seeds_along(columns)
     shifts = any(signal.moves and any(names(signal.delay)) for signal in model.signals)
     drifts = shifts or (model.has_events and bool(model.jumps.timing & {*model.parameters}))
-    moves = np.array([signal.moves for signal in model.signals], bool)[:, None]
-
-    def each_lane(function: Callable[..., list[Any]], *arguments: Any) -> Array:
-        if model.equations is None:  # a user's function takes one point
-            function = jax.vmap(function, -1, -1)
-        rows = [jnp.broadcast_to(jnp.asarray(row, dtype), width) for row in function(*arguments)]
-        return jnp.stack(rows) if rows else jnp.zeros((0, *width), dtype)
-
-    def point(params: Array, state: Array, place: Array, begin: Array, elapsed: Any) -> tuple:
-        rows = pieces[place].transpose(0, 2, 1) if model.signals else []
-        signals = forcing.read(model, rows, each_lane(model.delays, params), begin, elapsed)
-        return params, state, signals, begin + elapsed
-
-    def at_knot(
-        function: Callable[..., list], bundle: Bundle, place: Array, t: Array, seeds: Array = seeds
-    ) -> Array:
-        carry = carrier(lanes.params, seeds)
-        return carry(lambda p, x: each_lane(function, *point(p, x, place, t, 0)), bundle)
-
-    delays = carrier(lanes.params, seeds)(lambda p, _: each_lane(model.delays, p), position.bundle)
-
-    def rested(bundle: Bundle, place: Array, t: Array, wanted: Array) -> Bundle:
-        """The steady state, with the time and the inputs held."""
-        held = timeline.sides(t)
-
-        def rates(params: Array, state: Array) -> Array:
-            here = point(params, state, place, t, 0)
-            return each_lane(model.rounded_rates, lanes.widths, held, *here)
-
-        return steady_state(rates, lanes.params, seeds, bundle, lanes.tolerance, wanted)
+    system = LaneSystem(model, lanes, pieces, columns)
+    each_lane, point, at_knot = system.each_lane, system.point, system.at_knot
+    seeds, moves, delays = system.seeds, system.moves, system.delays(position.bundle)
 
     def observed(position: Position, place: Array, t: Array) -> Array:
         parts = [position.bundle]
-        parts += [rested(position.bundle, place, t, jnp.isfinite(t))] if model.limits else []
+        if model.limits:
+            parts += [system.rested(position.bundle, place, t, timeline, jnp.isfinite(t))]
         parts += [] if position.earlier is None else [position.earlier]
 
         def observe(params: Array, rows: Array, *rest: Any) -> list[Any]:
@@ -172,7 +118,8 @@ def advance(
             return model.observed(params, rows[:states], *rest, **along)
 
         bundle = jnp.pad(jnp.concatenate(parts, axis=1), [(0, len(passive)), (0, 0), (0, 0)])
-        return at_knot(observe, bundle, place, t, jnp.concatenate([seeds, seeds_along(passive)]))
+        wider = system._replace(columns=jnp.concatenate([columns, passive]))
+        return wider.at_knot(observe, bundle, place, t)
 
     def sides(events: _Events | None) -> Any:
         return () if events is None else events.agenda.sides
@@ -297,19 +244,13 @@ def advance(
         put = jax.lax.dynamic_update_index_in_dim
         return position, events, place, jax.tree.map(lambda a, b: put(a, b, index, 0), knots, found)
 
-    place = jnp.zeros((0, *width), jnp.int32)
-    if model.signals:
-        place = forcing.locate(model, pieces, lanes.span, delays[0], lanes.times[0])
-    first = point(lanes.params, position.bundle[0], place, lanes.times[0], 0)
+    place, timeline = system.opening(position.bundle)
+    first, none = timeline.point, np.zeros(width, np.int32)
     switch_times = each_lane(model.jumps.times, *first) if model.jumps.timed else np.zeros(0)
-    timeline, none = Timeline(model, first, pieces, lanes.span), np.zeros(width, np.int32)
     events = _Events(timeline.opening(lanes.fresh), none, none) if model.has_events else None
     if model.given_states:
-        given = at_knot(model.initial_state, position.bundle, place, lanes.times[0])
-        if model.starts_at_rest:
-            opening = jnp.where(moves, lanes.span[:1], place)
-            given = rested(given, opening, just_before_zero(lanes.times[0]), lanes.fresh)
-            given = at_knot(model.set_anew, given, place, lanes.times[0])
+        given = model.set_anew if model.starts_at_rest else model.initial_state
+        given = at_knot(given, position.bundle, place, lanes.times[0])
         position = position._replace(
             bundle=jnp.where(lanes.fresh[None, None], given, position.bundle)
         )

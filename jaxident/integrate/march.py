@@ -1,7 +1,7 @@
 """Run the kernel over any number of lanes and times, from the host or inside a traced program."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -12,7 +12,8 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Bool, Float, Int
 
-from jaxident.integrate.kernel import Knots, Lanes, Position, advance, passive_columns
+from jaxident.integrate.kernel import Knots, Position, advance
+from jaxident.integrate.lanes import Lanes, come_to_rest, passive_columns, rest_reads_inputs
 from jaxident.model import Model
 from jaxident.numerics.backend import namespace
 from jaxident.numerics.compilation import quick_options
@@ -101,7 +102,7 @@ def march(
     passes = _passes(model, all_fresh=_is_surely(schedule.fresh), one_shape=xp is np)
     runs = [along(columns) for columns in passes]
     position, knots = runs[0]
-    width, passive = states + params.shape[-1], _passive(model)
+    width, passive = states + params.shape[-1], passive_columns(model)
     end = _gathered(xp, [each.bundle for each, _ in runs], passes, width, axis=0)
     observed = [np.append(columns, passive) for columns in passes]
     outputs = _gathered(xp, [each.outputs for _, each in runs], observed, width, axis=1)
@@ -134,9 +135,6 @@ def _is_surely(marks: Any) -> bool:
     return isinstance(marks, np.ndarray) and bool(marks.all())
 
 
-_passive = lru_cache(maxsize=256)(passive_columns)
-
-
 @lru_cache(maxsize=256)
 def _passes(model: Model, *, all_fresh: bool, one_shape: bool) -> list[np.ndarray]:
     """The columns of the start and the parameters that each run of the kernel carries.
@@ -144,13 +142,13 @@ def _passes(model: Model, *, all_fresh: bool, one_shape: bool) -> list[np.ndarra
     An initial condition overwrites its state's start, so only a lane that opens no record needs
     that column. For the sake of `one_shape`, those then take further runs.
     """
-    columns = np.setdiff1d(np.arange(len(model.states) + len(model.parameters)), _passive(model))
-    given = [model.states.index(name) for name in model.given_states]
-    size = len(fewer) if len(fewer := np.setdiff1d(columns, given)) else len(columns)
-    if all_fresh and len(fewer):
-        return [fewer.astype(np.int32)]
-    size = size if one_shape else len(columns)
-    return list(np.resize(columns, (-(-len(columns) // size), size)).astype(np.int32))
+    every = np.arange(len(model.states) + len(model.parameters), dtype=np.int32)
+    active = np.setdiff1d(every, passive_columns(model))
+    free = np.setdiff1d(active, [model.states.index(name) for name in model.given_states])
+    free = free if len(free) else active[:1]  # a bundle has at least one derivative
+    if all_fresh or not one_shape:
+        return [free if all_fresh else active]
+    return list(np.resize(active, (-(-len(active) // len(free)), len(free))))
 
 
 def _gathered(xp: Any, bundles: list[Any], columns: list[np.ndarray], width: int, axis: int) -> Any:
@@ -174,17 +172,18 @@ def _in_groups(
         size = _FEWEST_PIECES * 4 ** math.ceil(max(math.log(len(pieces) / _FEWEST_PIECES, 4), 0))
         pieces = np.pad(pieces, [(0, size - len(pieces)), (0, 0)])
         pieces = jax.device_put(pieces)
-    program, final = _program(model, stiff), jax.tree.map(np.array, position)
-    outputs = np.empty((count, rows + len(_passive(model)), model.channels, intervals))
+    idle = np.isnan(lanes.params).any(axis=0)
+    if model.starts_at_rest:
+        run = partial(_program(come_to_rest, model), columns, pieces=pieces)
+        resting = np.flatnonzero(lanes.fresh & ~idle)
+        position = position._replace(bundle=_rested(model, run, lanes, position, resting, width))
+    program, final = _program(advance, model, stiff), jax.tree.map(np.array, position)
+    outputs = np.empty((count, rows + len(passive_columns(model)), model.channels, intervals))
     values = np.empty((count, states + len(lanes.widths), intervals))
     knots = Knots(outputs.transpose(3, 1, 2, 0), values.transpose(2, 1, 0))
-    idle = np.isnan(lanes.params).any(axis=0)
     outputs[idle] = values[idle] = final.bundle[..., idle] = np.nan
 
-    wanted = np.flatnonzero(~idle)
-    for first in range(0, len(wanted), width):
-        used = wanted[first : first + width]
-        chosen = used[np.minimum(np.arange(width), len(used) - 1)]
+    for used, chosen in _groups(np.flatnonzero(~idle), width):
         group = Lanes(*(part[..., chosen] for part in lanes))
         at = Position(*(part[..., chosen] for part in position if part is not None))
         for done in range(0, intervals, length):
@@ -199,9 +198,34 @@ def _in_groups(
     return final, knots
 
 
+def _rested(
+    model: Model, run: Callable, lanes: Lanes, position: Position, wanted: np.ndarray, width: int
+) -> np.ndarray:
+    """The bundles, with the `wanted` at rest. Each distinct steady state is found once.
+
+    Lanes differ widely in the steps that this takes, so fewer wait for each other.
+    """
+    bundle, lanes = position.bundle.copy(), lanes._replace(times=lanes.times[:1])
+    causes = [lanes.params, lanes.widths, lanes.tolerance[None], bundle[0]]
+    causes = np.concatenate(causes + [lanes.span] * rest_reads_inputs(model))[:, wanted]
+    _, distinct, twins = np.unique(causes, axis=1, return_index=True, return_inverse=True)
+    for used, chosen in _groups(wanted[distinct], width // 2):
+        found = run(Lanes(*(part[..., chosen] for part in lanes)), bundle[..., chosen])
+        bundle[..., used] = np.asarray(found)[..., : len(used)]
+    bundle[..., wanted] = bundle[..., wanted[distinct][twins]]
+    return bundle
+
+
+def _groups(lanes: np.ndarray, width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each group's lanes, and the same with the last repeated to fill the `width`."""
+    for first in range(0, len(lanes), width):
+        used = lanes[first : first + width]
+        yield used, used[np.minimum(np.arange(width), len(used) - 1)]
+
+
 @lru_cache(maxsize=256)
-def _program(model: Model, stiff: bool) -> Callable[..., tuple[Position, Knots]]:
-    return jax.jit(partial(advance, model, stiff), **quick_options())
+def _program(function: Callable[..., Any], *settings: Any) -> Callable[..., Any]:
+    return jax.jit(partial(function, *settings), **quick_options())
 
 
 def _traced(model: Model, stiff: bool, columns: Any, *arguments: Any) -> tuple[Position, Knots]:
@@ -209,6 +233,9 @@ def _traced(model: Model, stiff: bool, columns: Any, *arguments: Any) -> tuple[P
 
     @custom_vmap
     def run(lanes: Lanes, position: Position, pieces: Any) -> tuple[Position, Knots]:
+        if model.starts_at_rest:
+            rest = come_to_rest(model, columns, lanes, position.bundle, pieces)
+            position = position._replace(bundle=rest)
         return advance(model, stiff, columns, lanes, position, pieces, len(lanes.times) - 1)
 
     @run.def_vmap

@@ -8,7 +8,7 @@ but each keeps every linear total, and carries the derivatives along the first v
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -128,6 +128,6 @@ def never_rests(model: Model, first: Float[np.ndarray, " outputs"]) -> bool:
     return bool(np.isnan(first[needs]).any())
 
 
-def just_before_zero(like: Array) -> Array:
+def just_before_zero(like: Any) -> Array:
     """Negative even when it has been scaled by a parameter."""
     return jnp.full_like(like, -(float(jnp.finfo(like.dtype).tiny) ** 0.25))

@@ -41,34 +41,29 @@ _STAGES = (
 _FIFTH = (37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771)
 _FOURTH = (2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4)
 
-# RODAS (Hairer & Wanner, Solving Ordinary Differential Equations II, section IV.7). Its last stage
-# is evaluated at the solution of order three, and is the error of that.
-_DRIFTS = (0.25, -0.1043, 0.1035, -0.0362, 0, 0)
-_LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895, 1)
+# RODASP (Steinebach, TH Darmstadt preprint 1741, 1995). It is Hairer and Wanner's RODAS with other
+# coefficients, which keep their order where a fast state follows a slow one. Its last stage is
+# evaluated at the solution of order three, and is the error of that.
+_DRIFTS = (0.25, -0.5, -0.023504, -0.0362, 0, 0)
+_LAST = (-7.170454962423024, -4.741636671481785, -16.31002631330971, -1.062004044111401, 1)
 _RODAS = (
-    (0, 0.386, 0.21, 0.63, 1, 1),
+    (0, 0.75, 0.21, 0.63, 1, 1),
     _DRIFTS,
     (
         (0, 0, 0, 0, 0),
-        (1.544, 0, 0, 0, 0),
-        (0.9466785280815826, 0.2557011698983284, 0, 0, 0),
-        (3.314825187068521, 2.896124015972201, 0.9986419139977817, 0, 0),
+        (3, 0, 0, 0, 0),
+        (1.831036793486759, 0.4955183967433795, 0, 0, 0),
+        (2.304376582692669, -0.05249275245743001, -1.176798761832782, 0, 0),
         (*_LAST[:-1], 0),
         _LAST,
     ),
     (
         (0, 0, 0, 0, 0),
-        (-5.6688, 0, 0, 0, 0),
-        (-2.430093356833875, -0.2063599157091915, 0, 0, 0),
-        (-0.1073529058151375, -9.594562251023355, -20.47028614809616, 0, 0),
-        (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.7089089320616, 0),
-        (
-            8.083246795921522,
-            -7.981132988064893,
-            -31.52159432874371,
-            16.31930543123136,
-            -6.058818238834054,
-        ),
+        (-12, 0, 0, 0, 0),
+        (-8.791795173947035, -2.207865586973518, 0, 0, 0),
+        (10.81793056857153, 6.780270611428266, 19.5348594464241, 0, 0),
+        (34.19095006749676, 15.49671153725963, 54.7476087596413, 14.16005392148534, 0),
+        (34.62605830930532, 15.30084976114473, 56.99955578662667, 18.40807009793095, -40 / 7),
     ),
 )
 
@@ -77,6 +72,9 @@ def carrier(moving: Any, slopes: Any) -> Carry:
     """`slopes` are the derivatives of `moving` along each unknown."""
 
     def carry(function: Callable[..., Array], bundle: Bundle) -> Array:
+        if len(bundle) == 1:
+            return function(moving, bundle[0])[None]
+
         def along(slope: Any, change: Array) -> tuple[Array, Array]:
             return jax.jvp(function, (moving, bundle[0]), (slope, change))
 
@@ -137,8 +135,8 @@ def rosenbrock(increment: Increment, carry: Carry, bundle: Bundle) -> tuple[Bund
         return jax.vmap(partial(slope, moving, state, dtype.type(0)))(directions)
 
     unit = jnp.eye(size, dtype=dtype)[..., None]
-    inverse = _invert(unit / _DRIFTS[0] - carry(jacobian, bundle)[0])  # transposed
-    drift = carry(lambda m, x: slope(m, x, dtype.type(1), jnp.zeros_like(x)), bundle)[0]
+    inverse = _invert(unit / _DRIFTS[0] - carry(jacobian, bundle[:1])[0])  # transposed
+    drift = carry(lambda m, x: slope(m, x, dtype.type(1), jnp.zeros_like(x)), bundle[:1])[0]
     is_derivative = (np.arange(len(bundle)) > 0)[:, None, None]
 
     def solve(right: Array) -> Array:

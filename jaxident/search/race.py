@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxident.integrate.accuracy import rough_solver, sized
-from jaxident.integrate.march import Solver
+from jaxident.integrate.march import Path, Solver
 from jaxident.numerics.backend import select
 from jaxident.search.starts import Starts, Values
 from jaxident.shooting.gauss_newton import (
@@ -32,6 +32,8 @@ from jaxident.shooting.task import weighing_gaps
 # settle before it is asked to hold its phase. "segments": multiple shooting, whose nodes stay near
 # the data, so that oscillation and chaos have few false optima.
 Strategy = Literal["whole", "growing", "segments"]
+# "cheaper" is the explicit one, until the lanes prove stiff.
+Stepper = Literal["explicit", "stiff", "cheaper"]
 
 
 class _Round(NamedTuple):
@@ -60,8 +62,11 @@ _ROUNDS = (
     _Round(8, 12, 1, 100.0, 1e-5, 2, 0),
     _Round(8, 50, 1, 1e3, 1e-5, 4, 0),
 )
+_FINALISTS = 4  # of a smaller race, so that they can still agree
 DISTINCT = 0.1  # e-folds in some value, between lanes that have not met
 _FIRST_DAMPING = 0.03
+_SHORT_OF_STEPS = 0.4  # of its budget, which a lane presses against as it grows stiff
+_COSTLIER = 4  # times its steps, which a lane may come to need within a round
 _STIFF_COST = 4  # explicit steps that take as long as a stiff one
 
 
@@ -86,7 +91,8 @@ class Candidates(NamedTuple):
     """Those that ran to the end, the best first.
 
     `unexplained` is the share of its variance that the worst output has left. `exhausted` marks
-    those that had too few steps, and `unbroken` those that ran in one piece.
+    those that had too few steps, `unbroken` those that ran in one piece, and `stiff` those that
+    ended with that stepper.
     """
 
     loss: Float[np.ndarray, " lanes"]
@@ -97,11 +103,12 @@ class Candidates(NamedTuple):
     unexplained: Float[np.ndarray, " lanes"]
     exhausted: Bool[np.ndarray, " lanes"]
     unbroken: Bool[np.ndarray, " lanes"]
+    stiff: Bool[np.ndarray, " lanes"]
 
 
 @np.errstate(all="ignore")
 def race(
-    starts: Starts, values: Values, sizes: Values, strategy: Strategy, stiff: bool, lanes: int
+    starts: Starts, values: Values, sizes: Values, strategy: Strategy, stepper: Stepper, lanes: int
 ) -> tuple[Candidates, float]:
     """There may be more `values` than `lanes`: those that give a trajectory at all go first.
 
@@ -109,25 +116,22 @@ def race(
     """
     whole, point = _line_up(starts, values, strategy)
     field = _Field(point, LINEAR_SHARE * sizes, np.full(len(values), _FIRST_DAMPING))
-    rounds = [each._replace(lanes=max(each.lanes * lanes // LANES, 1)) for each in _ROUNDS]
+    fewest = min(lanes, _FINALISTS)
+    rounds = [each._replace(lanes=max(each.lanes * lanes // LANES, fewest)) for each in _ROUNDS]
     work = 0.0
     for round_, following in itertools.pairwise(rounds):
         problem = whole
         if strategy == "growing":
             rows = _leading(whole.rows, round_.horizon, fewest=2 * values.shape[-1])
             problem = starts.task.problem(None, rows)
-        solver = _solver(problem, whole, round_, stiff)
-        field, _, outcome, spent = _round(field, problem, round_, solver)
-        work += spent
+        field, problem, outcome, spent = _round(field, problem, whole, round_, stepper)
+        work, stepper = work + spent, "stiff" if problem.solver.stiff else stepper
         loss = np.where(starts.too_fast(field.point.values), np.inf, outcome.best.assessment.loss)
         loss += _handicap(problem, field.point)
         order = _ranking(loss, field, whole.rows.counts.sum())
         field = select(field, order[: following.lanes])
 
-    last = rounds[-1]
-    field, problem, outcome, spent = _round(
-        field, whole, last, _solver(whole, whole, last, stiff), final=True
-    )
+    field, problem, outcome, spent = _round(field, whole, whole, rounds[-1], stepper, final=True)
     path, assessment = problem.shoot(field.point), outcome.best.assessment
     # Open gaps flatter a fit, and cost far more when they are closed.
     loss = assessment.loss + np.where(outcome.converged, 0, 10 * assessment.penalty)
@@ -141,6 +145,7 @@ def race(
         unexplained=(assessment.variance / problem.spreads).max(axis=-1),
         exhausted=(path.steps >= problem.solver.step_budget).any(axis=1),
         unbroken=np.full(len(field.scales), not problem.segments.chained),
+        stiff=np.full(len(field.scales), problem.solver.stiff),
     )
     return select(found, np.argsort(found.loss)), work + spent
 
@@ -157,7 +162,13 @@ def affordable_lanes(starts: Starts, work: float) -> int:
 
 
 def _round(
-    field: _Field, problem: Problem, round_: _Round, solver: Solver, *, final: bool = False
+    field: _Field,
+    problem: Problem,
+    whole: Problem,
+    round_: _Round,
+    stepper: Stepper,
+    *,
+    final: bool = False,
 ) -> _Run:
     """The iterations stop a tenth of a standard error short, since the winner is refined later.
 
@@ -165,20 +176,45 @@ def _round(
     """
     rest = problem.rows.rest + round_.variance_floor * problem.rows.counts * problem.spreads
     problem = problem.replace(rows=problem.rows._replace(rest=rest))
+    solver = _solver(problem, whole, round_, stiff=stepper == "stiff")
     path = problem.shoot_with(field.point, solver)
-    lost = ~np.isfinite(path.outputs[:, :, 0].sum(axis=(1, 2, 3)))
-    field, path = select((field, path), np.argsort(lost, kind="stable")[: round_.lanes])
+    if stepper == "cheaper":
+        solver, path = _cheaper_stepper(problem, field.point, solver, path)
+    trouble = 2 * _is_lost(path) + (path.steps >= solver.step_budget).any(axis=1)
+    field, path = select((field, path), np.argsort(trouble, kind="stable")[: round_.lanes])
+    if not final:  # a step that makes a lane far costlier is seldom a good one, and all wait for it
+        own = _COSTLIER * path.steps.max(axis=1, keepdims=True) + solver.step_budget / 8
+        solver = dataclasses.replace(solver, step_budget=np.minimum(own, solver.step_budget))
     problem = weighing_gaps(problem.replace(solver=sized(solver, path)), path.states)
 
     begin = blank(problem, field.point, round_.penalty_weight, field.damping)
     solve = minimise if final else descend
-    outcome = solve(problem, begin, Settings(round_.iterations, 0.1, field.scales))
+    low, scales = problem.table.low, field.scales
+    if not final:  # in pure logarithms, a positive value is not thrown onto its bound at once
+        scales = np.where(low > 0, np.minimum(low, scales), scales)
+    outcome = solve(problem, begin, Settings(round_.iterations, 0.1, scales))
     point, before = outcome.point, field.scales
     scales = np.clip(LINEAR_SHARE * np.abs(point.values), before / 5, before * 5)
     steps = (path.steps + path.states.shape[-1]).sum(axis=1) @ outcome.iterations
     work = float(steps) * path.end[0, 0].size * (_STIFF_COST if solver.stiff else 1)
     field = _Field(point, scales, np.minimum(outcome.damping, _FIRST_DAMPING))
     return _Run(field, problem, outcome, work)
+
+
+def _is_lost(path: Path) -> Bool[np.ndarray, " lanes"]:
+    return ~np.isfinite(path.outputs[:, :, 0].sum(axis=(1, 2, 3)))
+
+
+def _cheaper_stepper(
+    problem: Problem, point: Point, solver: Solver, path: Path
+) -> tuple[Solver, Path]:
+    """The stiff one must be compiled, so it is tried only once most lanes are short of steps."""
+    steps = path.steps[~_is_lost(path)].max(axis=1)
+    if not len(steps) or np.median(steps) < _SHORT_OF_STEPS * solver.step_budget:
+        return solver, path
+    other = problem.shoot_with(point, stiff := dataclasses.replace(solver, stiff=True))
+    cheaper = _STIFF_COST * np.median(other.steps[~_is_lost(path)].max(axis=1)) < np.median(steps)
+    return (stiff, other) if cheaper else (solver, path)
 
 
 def _handicap(problem: Problem, point: Point) -> Float[np.ndarray, " lanes"] | float:
@@ -218,7 +254,7 @@ def _line_up(starts: Starts, values: Values, strategy: Strategy) -> tuple[Proble
     return problem, Point(values, nodes)
 
 
-def _solver(problem: Problem, whole: Problem, round_: _Round, stiff: bool) -> Solver:
+def _solver(problem: Problem, whole: Problem, round_: _Round, *, stiff: bool) -> Solver:
     """The usual step budget is 2 for each row, and 200 more for a whole record."""
     knots = problem.segments.rows.shape[1]
     share = knots * len(whole.origins) / len(whole.rows.times)

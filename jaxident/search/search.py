@@ -4,9 +4,7 @@ The best few candidates are then carried to their optima on all the data. The se
 a fit repeats.
 """
 
-import itertools
 import logging
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -19,13 +17,13 @@ from jaxident.model import Status
 from jaxident.numerics.backend import select
 from jaxident.progress import progress
 from jaxident.search.dictionary import STARTS, Dictionary, as_start, draw_entries, timing_parameters
-from jaxident.search.race import DISTINCT, LANES, Candidates, Strategy, affordable_lanes, race
+from jaxident.search.race import DISTINCT, LANES, Candidates, affordable_lanes
+from jaxident.search.races import Races
 from jaxident.search.short_form import ShortForm
-from jaxident.search.signal import looks_like_noise, signal_strength
-from jaxident.search.starts import Starts, Values
+from jaxident.search.starts import Values
 from jaxident.shooting.covariance import identify, listed
 from jaxident.shooting.gauss_newton import blank, descend
-from jaxident.shooting.refit import SAME, TIE, is_preferred, is_white
+from jaxident.shooting.refit import SAME, TIE, is_preferred
 from jaxident.shooting.solve import Optimum, Start, settle, unimproved
 from jaxident.shooting.step import evaluate
 from jaxident.shooting.task import Task
@@ -39,10 +37,6 @@ MOST_WORK = 3e8
 # The solver's work grows as states * (states + parameters), and its results hold
 # samples * outputs * (states + parameters) numbers.
 MAX_STATES, MAX_PARAMETERS, MAX_NUMBERS = 30, 60, 100_000_000
-AGREEING = 3  # independent starts
-# Of an output's variance. Giving up on an output is the easiest optimum to find, so starts that
-# agree on a fit that leaves more than this are no evidence.
-MOST_UNEXPLAINED = 0.5
 
 
 class Search(NamedTuple):
@@ -58,11 +52,6 @@ class Search(NamedTuple):
     rivals: Float[np.ndarray, "*batch rivals listed"]
     behind: Float[np.ndarray, "*batch rivals"]
     lead: Any
-
-
-class _Kind(NamedTuple):
-    strategy: Strategy
-    stiff: bool
 
 
 def size_error(task: Task) -> InputError | None:
@@ -85,11 +74,11 @@ def search(task: Task, most_unexplained: float = np.inf) -> tuple[Optimum, Searc
     if error := size_error(task):
         raise error
     short = ShortForm.of(task)
-    races = _Races(short.starts, affordable_lanes(short.starts, MOST_WORK))
+    races = Races(short.starts, affordable_lanes(short.starts, MOST_WORK))
     asked, limit = task.refinement.budget, deadline.current()
     is_timed = limit is not None and limit.seconds < np.inf
     races.run(asked or BUDGET, np.inf if asked or is_timed else MOST_WORK)
-    leader, tried = races.leader, races.lanes * len(races.results)
+    leader, tried = races.leader, races.tried
     log.debug("%d of %d starts agreed", races.agreed, tried)
     if races.is_blank or leader.unexplained > most_unexplained:
         status = Status.NO_SIGNAL if races.is_blank else Status.NOT_CONVERGED
@@ -109,94 +98,6 @@ def search(task: Task, most_unexplained: float = np.inf) -> tuple[Optimum, Searc
         behind = candidates.loss - leader.loss
     lead = np.min(behind, where=behind > SAME, initial=np.inf)
     return best, _report(best, rivals, tried, races.agreed, races.certain, lead)
-
-
-@dataclass
-class _Races:
-    """Stop once several independent starts agree, and variations of their fit find no better.
-
-    If that fit leaves white residuals, nothing much better can exist. Otherwise it must also have
-    stood through each strategy and the stiff stepper. A record that looks like noise gets one race.
-
-    `independent` holds the losses of the starts that were drawn afresh, and `standing` counts the
-    kinds of race that the leader has survived.
-    """
-
-    starts: Starts
-    lanes: int
-    results: list[Candidates] = field(default_factory=list)
-    independent: list[float] = field(default_factory=list)
-    standing: int = 0
-
-    @property
-    def leader(self) -> Candidates:
-        return select(min(self.results, key=lambda each: each.loss[0]), 0)
-
-    @property
-    def agreed(self) -> int:
-        return int((np.array(self.independent) < self.leader.loss + SAME).sum())
-
-    @property
-    def fits(self) -> bool:
-        return bool(is_white(self.starts.task.single, self.leader.misfit))
-
-    @property
-    def has_stood(self) -> bool:
-        """Through each strategy, and the first again with the stiff stepper."""
-        return self.standing > len(self.kinds) // 2
-
-    @property
-    def certain(self) -> bool:
-        stands = self.has_stood and self.leader.unexplained < MOST_UNEXPLAINED
-        return self.agreed >= AGREEING and bool(self.fits or stands)
-
-    @property
-    def is_blank(self) -> bool:
-        task, loss = self.starts.task, self.leader.loss
-        weak = np.isfinite(loss) and signal_strength(task.single, loss) < 1
-        return bool(weak and looks_like_noise(task.rows))
-
-    @property
-    def kinds(self) -> list[_Kind]:
-        """Each strategy, the likeliest first, and then each with the stiff stepper."""
-        order: list[Strategy] = ["whole", "segments", "growing"]
-        if self.starts.oscillates:
-            seen = len(self.starts.views) == len(self.starts.task.model.variables)
-            order = ["segments", "growing", "whole"] if seen else ["growing", "segments", "whole"]
-        return [_Kind(strategy, stiff) for stiff in (False, True) for strategy in order]
-
-    def run(self, budget: int, most_work: float) -> None:
-        starts, random, kinds = self.starts, np.random.default_rng(0), itertools.cycle(self.kinds)
-        lowest, winner, again, varied = np.inf, self.kinds[0], None, False
-        with progress("searching") as stage, deadline.searching():
-            while (tried := self.lanes * len(self.results)) < budget and most_work > 0:
-                stage.text = f"searching, {tried} of at most {budget} starts"
-                certain = bool(self.results) and self.certain
-                if (certain and varied) or (self.results and (self.is_blank or deadline.is_late())):
-                    return
-                if not varied and lowest < np.inf and (certain or self.has_stood):
-                    kind = winner._replace(strategy="whole" if self.leader.unbroken else "segments")
-                    drawn = starts.variations(random, self.leader.values, self.lanes)
-                    (found, work), varied = race(starts, *drawn, *kind, self.lanes), True
-                else:
-                    kind = again or next(kinds)
-                    kind = kind._replace(stiff=kind.stiff or winner.stiff)
-                    found, work = race(
-                        starts, *starts.draw(random, 2 * self.lanes), *kind, self.lanes
-                    )
-                    self.independent += found.loss.tolist()
-                    self.standing += again is None
-                log.debug("a race (%s, stiff %s): loss %.2f, work %.2g", *kind, found.loss[0], work)
-                most_work -= work
-                self.results.append(found)
-                if found.loss[0] < lowest - SAME:
-                    winner, self.standing, varied = kind, min(self.standing, 1), False
-                lowest = min(lowest, found.loss[0])
-                # The kind that leads runs every other race, until enough starts agree with it.
-                proven = len(self.results) > 1 and self.agreed < AGREEING
-                again = winner if proven and (again is None or self.fits) else None
-                if found.exhausted[0] and found.loss[0] == lowest and self.fits:
-                    again = kind._replace(stiff=True)
 
 
 def _distinct_optima(
@@ -263,16 +164,18 @@ def _mirror_image(short: ShortForm, optima: list[Optimum]) -> list[Optimum]:
     best, starts = _best_of(optima), short.starts
     if best.status != Status.OK:
         return []
-    problem = starts.task.problem(None, starts.rows).replace(solver=best.problem.solver)
+    problem = starts.task.problem(None, starts.rows)
+    solver = best.problem.solver if best.problem.segments.chained else best.nearby
+    problem = problem.replace(solver=solver)
     images = starts.images(best.point.values, LANES)
     point, scales, *_ = as_start(problem, images, starts.typical)
     losses = evaluate(problem, point, 1.0).assessment.loss
     new = np.abs(losses - losses[0]) < TIE
     for each in optima:
         new &= ~(_in_basin(each, images) & (each.loss < best.loss + TIE))
-    lanes, widths = np.flatnonzero(new[1:])[:1] + 1, problem.solver.widths
+    lanes, like = np.flatnonzero(new[1:])[:1] + 1, best.as_start._replace(states=None)
     return [
-        settle(short.task, Start(images[i], None, scales[i], widths), single_first=True)
+        settle(short.task, like._replace(values=images[i], scales=scales[i]), single_first=True)
         for i in lanes
     ]
 

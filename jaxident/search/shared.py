@@ -13,7 +13,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxident.numerics.backend import choose, namespace
 from jaxident.search.dictionary import STARTS, as_point, as_start, timing_parameters
-from jaxident.search.search import AGREEING, Search
+from jaxident.search.races import AGREEING
+from jaxident.search.search import Search
 from jaxident.search.signal import signal_strength
 from jaxident.shooting.gauss_newton import Settings
 from jaxident.shooting.problem import Problem

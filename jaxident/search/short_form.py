@@ -47,18 +47,19 @@ class ShortForm:
 
     def carry(self, candidate: Candidates) -> Optimum:
         """One candidate's optimum on every sample, by way of ever longer stretches."""
-        task, (values, trajectory, scales, _) = self.task, self.extended(candidate)
+        task, start = self.task, self.extended(candidate)
+        values, trajectory = start.values, start.states
         number = task.samples.number
         length = number[self.kept].max() + 1
         while trajectory is not None and (length := _GROWTH * length) < number.max() / 2:
             part = number < length
-            found = settle(task.part(part), Start(values, trajectory[part], scales))
+            found = settle(task.part(part), start._replace(values=values, states=trajectory[part]))
             if found.status == Status.OK:
                 values, trajectory[part] = found.point.values, found.states
         # Single shooting is the surer in a curved valley, if it can follow the record at all.
         whole = number[self.kept].max() == number.max() < _MOST_FOR_SINGLE
         single_first = bool(whole and candidate.unbroken)
-        return settle(task, Start(values, trajectory, scales), single_first=single_first)
+        return settle(task, start._replace(values=values), single_first=single_first)
 
     def extended(self, candidate: Candidates) -> Start:
         """A record that did not race takes the others' values, and what its data show."""
@@ -77,7 +78,7 @@ class ShortForm:
             shown = every.as_states(every.opening, values[None])[0]
             values[:, :states] = np.where(np.isnan(shown), values[:, :states], shown)
         values[raced], scales[raced] = candidate.values, candidate.scales
-        return Start(values, trajectory, scales)
+        return Start(values, trajectory, scales, stiff=bool(candidate.stiff))
 
 
 @np.errstate(all="ignore")

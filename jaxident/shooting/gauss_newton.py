@@ -6,8 +6,8 @@ errors, so nothing here depends on units.
 
 An iteration evaluates the loss, its gradient g and its curvature H, and steps by -(H + d I)^-1 g
 (Levenberg, 1944; Marquardt, 1963). The damping d falls after a step that gains what the quadratic
-model promised, and rises after one that does not. Lanes iterate side by side, and one that has
-finished leaves the others.
+model promised, and rises after one that does not. Logarithmic steps also learn the curvature that H
+lacks: see `secant`. Lanes iterate side by side, and one that has finished leaves the others.
 """
 
 from collections.abc import Callable
@@ -21,6 +21,7 @@ from jaxtyping import Bool, Float, Int
 from jaxident import deadline
 from jaxident.numerics.backend import choose, lanes_of, namespace, put, select, while_loop
 from jaxident.shooting.problem import Assessment, Point, Problem
+from jaxident.shooting.secant import Secant, updated
 from jaxident.shooting.step import Local, Step, evaluate, step_from
 
 # A step this short is taken without a look at where it lands, unless it changes the values by
@@ -92,6 +93,7 @@ class _Loop(NamedTuple):
     uphill: Any
     stalled: Any
     running: Any
+    secant: Secant | None
 
 
 def is_short(step: Step) -> Any:
@@ -130,7 +132,10 @@ def descend(problem: Problem, begin: Outcome, settings: Settings, wanted: Any = 
     last = outcome.step._replace(distance=outcome.step.distance + settings.approach)
     outcome, none = outcome._replace(step=last, iterations=begin.iterations), outcome.iterations
     running = (none == 0) & wanted
-    loop = _Loop(outcome, outcome.best.point, outcome.step, 1 + 0 * weight, none, none, running)
+    learns = settings.scales is not None and not (problem.segments.chained or settings.propose)
+    secant = outcome.best.curvature[..., 0, :, :].copy() if learns else None
+    at, reach = outcome.best.point, 1 + 0 * weight
+    loop = _Loop(outcome, at, outcome.step, reach, none, none, running, secant)
     advance = partial(_advance_running, xp, problem, settings)
     found = while_loop(xp, lambda loop: loop.running.any(), advance, loop).outcome
     return found if wanted is True else choose(xp, wanted, found, begin)
@@ -194,13 +199,19 @@ def _iterate(xp: Any, problem: Problem, settings: Settings, loop: _Loop) -> _Loo
     # Take the next step.
     onward, base = full, choose(xp, detour, here, best)
     extra = xp.where(detour, _ACROSS * loop.taken.stiffness, 0)
+    secant = loop.secant
     if xp is not np or ((damping > 0) | (reach < 1) | ~better).any():
-        onward = step(base, damping=damping + extra, reach=xp.where(detour, 1, reach))
+        if secant is not None:  # until a step has failed, Gauss–Newton's own curvature serves
+            secant = updated(secant, problem, settings.scales, before.best, here)
+            secant = xp.where(damping[..., None, None] > 0, secant, 0)
+        onward = step(
+            base, damping=damping + extra, reach=xp.where(detour, 1, reach), secant=secant
+        )
     at = settings.propose(problem, base, weight, reach) if settings.propose else onward.point
 
     outcome = Outcome(best, undamped, weight, damping, before.iterations + 1, converged)
     taken, uphill = choose(xp, detour, loop.taken, onward), xp.where(detour, loop.uphill + 1, 0)
-    return _Loop(outcome, at, taken, reach, uphill, stalled, running)
+    return _Loop(outcome, at, taken, reach, uphill, stalled, running, secant)
 
 
 def _is_close(before: Outcome, here: Local, step: Step, leeway: Any, settings: Settings) -> Any:

@@ -1,5 +1,6 @@
 """From starting values to the nearest optimum: choosing segments and accuracy. Host level."""
 
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxident import deadline
-from jaxident.integrate.accuracy import calibrate, finer
-from jaxident.integrate.march import Path
+from jaxident.integrate.accuracy import calibrate, coarser, finer
+from jaxident.integrate.march import Path, Solver
 from jaxident.model import Status
 from jaxident.numerics.compilation import on_host
 from jaxident.shooting.covariance import covariance, information, listed
@@ -44,13 +45,15 @@ class Start(NamedTuple):
     """`values` is as in a `Table`, with NaN for a start that the data should give.
 
     `states` is a guess at the trajectory, and `scales` asks for logarithmic steps. `widths` keeps
-    jumps as sharp as they were, since wider rounding may move one past a sample.
+    jumps as sharp as they were, since wider rounding may move one past a sample. `stiff` begins
+    with that stepper.
     """
 
     values: Float[np.ndarray, "records unknowns"]
     states: Float[np.ndarray, "samples states"] | None = None
     scales: Float[np.ndarray, "records unknowns"] | None = None
     widths: Float[np.ndarray, "1 jumps"] | None = None
+    stiff: bool = False
 
 
 class Optimum(NamedTuple):
@@ -97,7 +100,14 @@ class Optimum(NamedTuple):
 
     @property
     def as_start(self) -> Start:
-        return Start(self.point.values, self.states, self.scales, self.problem.solver.widths)
+        solver = self.problem.solver
+        return Start(self.point.values, self.states, self.scales, solver.widths, solver.stiff)
+
+    @property
+    def nearby(self) -> Solver:
+        """A solver for points that fit about as well, which do not need far more steps."""
+        budget = 2 * self.path.steps.max(axis=-1, keepdims=True) + 100
+        return coarser(dataclasses.replace(self.problem.solver, step_budget=budget))
 
 
 def settle(task: Task, start: Start, *, single_first: bool = False) -> Optimum:
@@ -217,7 +227,7 @@ def prepare(task: Task, start: Start, *, chained: bool) -> tuple[Problem, Point,
         values = np.clip(np.nan_to_num(values), table.low, table.high)
         nodes[problem.segments.firsts] = values[:, : nodes.shape[1]]
         if np.isnan(nodes).any():  # hidden, or in a gap, so guessed by simulation
-            run = prepare(task, Start(values), chained=False)[2]
+            run = prepare(task, Start(values, stiff=start.stiff), chained=False)[2]
             simulated = task.single.segments.by_row(run.states)[problem.segments.node_rows]
             starts = values[problem.segments.record, : nodes.shape[1]]
             nodes = np.where(
@@ -225,7 +235,7 @@ def prepare(task: Task, start: Start, *, chained: bool) -> tuple[Problem, Point,
             )
         point = Point(values, nodes)
         solver, path = calibrate(
-            task.model, partial(problem.shoot_with, point), widths=start.widths
+            task.model, partial(problem.shoot_with, point), stiff=start.stiff, widths=start.widths
         )
         problem = problem.replace(solver=solver)
         if not problem.segments.chained:

@@ -78,12 +78,14 @@ def step_from(
     damping: Any = 0.0,
     reach: Any = 1.0,
     pinned: Any = False,
+    secant: Any | None = None,
 ) -> Step:
     """Levenberg–Marquardt's step, within the bounds. The inner nodes go `reach` of their own way.
 
     With `scales`, each value moves in `asinh(value / scale)`: like its logarithm, in which valleys
     such as `a*b = 1` are straight, but with either sign. A `damping` of 1 is strong.
-    `pinned` values stay as they are, besides those that the table fixes.
+    `pinned` values stay as they are, besides those that the table fixes. A `secant` adds to the
+    curvature.
     """
     xp, table, values = namespace(local), problem.table, local.point.values
     information, own = local.assessment.information[..., None, None], np.array(table.own)[None]
@@ -102,6 +104,8 @@ def step_from(
         local.curvature * units[..., None] * units[..., None, :],
         local.gradient * units,
     )
+    if secant is not None:
+        curvature = curvature + secant[..., None, :, :] / values.shape[-2]
     eps = np.finfo(values.dtype).eps
     ridge = xp.asarray(damping)[..., None, None] * information + eps * eps * information
     ridge = (ridge + (0 if scales is None else _FAINT_PRIOR)) * table.share[None]

@@ -114,6 +114,10 @@ class Task:
         firsts = self.samples.times[self.samples.firsts]
         return firsts if given is None else np.full(len(firsts), given)
 
+    @property
+    def opens_with_a_sample(self) -> Bool[np.ndarray, " records"]:
+        return self.origins == self.samples.times[self.samples.firsts]
+
     @cached_property
     @np.errstate(all="ignore")
     def rows(self) -> Rows:
