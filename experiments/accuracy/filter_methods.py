@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 import jaxident as ji
 from experiments.problems import INSTRUMENTAL, PROBLEMS, Problem
 from jaxident.estimators import BY_NAME
-from jaxident.model.columns import to_samples
+from jaxident.model.checked import to_samples
 from jaxident.numerics.compilation import on_host
 
 METHODS = ["plug-in", "local-polynomial", "bias-corrected", "instrumental"]

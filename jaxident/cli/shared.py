@@ -17,7 +17,7 @@ from jaxident.errors import FitError, InputError
 from jaxident.fitting import Fit
 from jaxident.fitting.fits import Fits
 from jaxident.fitting.summary import summarise
-from jaxident.model.columns import reading_warnings
+from jaxident.model.tables import reading_warnings
 from jaxident.readers import Table, read_records
 from jaxident.readers.reading import read_separately
 from jaxident.reports import fit_report, fits_report

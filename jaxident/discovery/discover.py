@@ -22,9 +22,10 @@ from jaxident.language.calculus import negative, product, total
 from jaxident.language.equations import MAX_ORDER
 from jaxident.language.expression import Expression, Number, to_text
 from jaxident.model import Model
-from jaxident.model.columns import Checked, as_tables, column_names, to_samples
+from jaxident.model.checked import Checked, to_samples
 from jaxident.model.interpolation import Interpolation, check_interpolation
 from jaxident.model.samples import Samples
+from jaxident.model.tables import as_tables, column_names
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
 from jaxident.shooting.settings import Refinement

@@ -11,8 +11,9 @@ from jaxident.fitting.case import Case
 from jaxident.fitting.options import Request
 from jaxident.fitting.result import Fit
 from jaxident.fitting.together import Together, can_be_lane
-from jaxident.model.columns import Checked, Part, check_varies, each_record, reading_warnings
+from jaxident.model.checked import Checked, check_varies, each_record
 from jaxident.model.parameters import ParameterTable
+from jaxident.model.tables import FileTable, Part, reading_warnings
 
 
 class Batch(NamedTuple):
@@ -27,7 +28,7 @@ class Batch(NamedTuple):
     def of(request: Request, parts: Sequence[Part]) -> "Batch":
         records = list(each_record(request.free, parts, request.sigma))
         for part, record in zip(parts, records, strict=True):
-            if isinstance(record, Checked) and hasattr(part.table, "warnings"):  # from a file
+            if isinstance(record, Checked) and isinstance(part.table, FileTable):
                 record.warnings[:0] = reading_warnings(part.table, request.by)
         table = request.refinement.table(request.free, ["1"])
         return Batch(request, table, records, [part.label for part in parts])

@@ -11,7 +11,8 @@ from jaxident.fitting.pipeline import fit_alone
 from jaxident.fitting.result import Fit
 from jaxident.model import Model
 from jaxident.model.censoring import Limits
-from jaxident.model.columns import Sigma, to_samples
+from jaxident.model.checked import to_samples
+from jaxident.model.columns import Sigma
 from jaxident.model.interpolation import Interpolation
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress

@@ -17,7 +17,8 @@ from jaxident.fitting.refined import Refined
 from jaxident.integrate.accuracy import refinements
 from jaxident.integrate.march import Path
 from jaxident.model import Model, as_model
-from jaxident.model.columns import measured_in, to_samples
+from jaxident.model.checked import to_samples
+from jaxident.model.columns import measured_in
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.shooting.covariance import identify
 from jaxident.shooting.priors import prior_terms

@@ -21,9 +21,10 @@ from jaxident.fitting.result import Fit, with_formulas
 from jaxident.fitting.together import PILOTS, Together, can_share, choose_pilots, evenly_spaced
 from jaxident.model import Model
 from jaxident.model.censoring import Limits
-from jaxident.model.columns import Checked, Part, Sigma, each_record, split_records
+from jaxident.model.checked import Checked
+from jaxident.model.columns import Sigma
 from jaxident.model.interpolation import Interpolation
-from jaxident.model.tables import as_records, named_by_column, with_own_table
+from jaxident.model.tables import Part, as_records, named_by_column, split_records
 from jaxident.numerics import machine
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
@@ -92,19 +93,10 @@ def fit_many(
             outliers=outliers,
         )
         formulas = parse_derived(derived, request.model)
-        parts = _apart_if_faulty(request, named_by_column(split_records(data, by)))
+        parts = named_by_column(split_records(data, by))
         fits = _fit_all(request, parts, devices)
         fits = [with_formulas(fit, formulas) for fit in fits] if formulas else fits
         return Fits([part.label for part in parts], fits)
-
-
-def _apart_if_faulty(request: Request, parts: list[Part]) -> list[Part]:
-    """A long table is read once for all its records, so one bad cell would spoil them all."""
-    if isinstance(parts[0].rows, slice) or not isinstance(
-        next(each_record(request.free, parts, request.sigma)), InputError
-    ):
-        return parts
-    return [with_own_table(part, source) for source, part in enumerate(parts)]
 
 
 def _fit_all(request: Request, parts: Sequence[Part], devices: Sequence[Any]) -> list[Fit]:

@@ -10,8 +10,9 @@ import numpy as np
 from jaxident.errors import InputError, unknown_name
 from jaxident.language.expression import Name, evaluate, names, to_text
 from jaxident.model import Model
-from jaxident.model.columns import Sigma, as_tables, column_names
+from jaxident.model.columns import Sigma
 from jaxident.model.samples import Samples
+from jaxident.model.tables import FileTable, as_tables, column_names
 from jaxident.shooting.settings import Refinement
 
 _DRAWS = 256
@@ -54,7 +55,7 @@ def missing_columns(model: Model, data: Any, meant: Collection[str]) -> list[str
         if not (isinstance(node, Name) and node.name in model.deviations.parameters):
             continue
         first, taken = as_tables(data)[0], {"t", *model.observables, *model.inputs}
-        unused = first.unused if isinstance(first, dict) and hasattr(first, "unused") else []  # pyright: ignore[reportAttributeAccessIssue]
+        unused = first.unused if isinstance(first, FileTable) else []
         spare = {
             name.casefold(): name for name in (*column_names(first), *unused) if name not in taken
         }

@@ -14,12 +14,13 @@ from jaxident.fitting.refined import Refined
 from jaxident.language.expression import Name, names, to_text
 from jaxident.model import Model, as_model
 from jaxident.model.censoring import Limits, check_limits
-from jaxident.model.columns import Sigma, as_tables, column_names, has_column, measured_in
+from jaxident.model.columns import Sigma, has_column, measured_in
 from jaxident.model.deviations import with_formulas
 from jaxident.model.interpolation import UNNAMED, Interpolation, check_interpolation, is_named
 from jaxident.model.model import fix
 from jaxident.model.parameters import ParameterTable
 from jaxident.model.samples import Samples
+from jaxident.model.tables import as_tables, column_names
 from jaxident.numerics.checks import named_numbers
 from jaxident.shooting.settings import Bounds, Refinement
 from jaxident.text import listing

@@ -33,7 +33,7 @@ from jaxident.fitting.result import Fit
 from jaxident.fitting.revisions import Attempter, revise
 from jaxident.model import Status
 from jaxident.model.censoring import censor, check_some_exact
-from jaxident.model.columns import Checked
+from jaxident.model.checked import Checked
 from jaxident.model.interpolation import is_named
 from jaxident.model.model import fix
 from jaxident.model.parameters import ParameterTable, listed_names

@@ -14,27 +14,18 @@ from jaxident.fitting.free_run import FreeRun, Run, Vector
 from jaxident.integrate.steady import NO_STEADY_STATE
 from jaxident.model import Model
 from jaxident.model.censoring import censor, read_limits
-from jaxident.model.columns import (
-    Part,
-    as_tables,
-    column_names,
-    has_column,
-    own_label,
-    read_outputs,
-    read_signals,
-    read_times,
-    split_records,
-)
+from jaxident.model.columns import check_finite, has_column, read_outputs, read_signals, read_times
 from jaxident.model.interpolation import Interpolation
 from jaxident.model.rows import filled, gives_dose, in_order
 from jaxident.model.samples import Samples
+from jaxident.model.tables import Part, as_tables, column_names, lookup, own_label, split_records
 from jaxident.numerics.checks import named_numbers
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
 from jaxident.shooting.settings import Refinement
 from jaxident.shooting.task import Task
 
-Start = Mapping[str, float] | Sequence[float] | None
+GivenStart = Mapping[str, float] | Sequence[float] | None
 
 _UNSETTLED = 1e-2  # of the states' range
 _KNOWN_STARTS = 3
@@ -108,7 +99,7 @@ def _is_empty(fit: FitData, part: Part) -> bool:
 def predict(
     fit: FitData,
     part: Part,
-    start: Start,
+    start: GivenStart,
     warmup: int | None,
     *,
     score: bool,
@@ -119,46 +110,16 @@ def predict(
     params = np.array([fit.params[name] for name in names])
     if not np.isfinite(params).all():
         raise FitError("The fit failed and has no parameters to simulate with. See its warnings.")
-    times = read_times(part.table)
-    inputs = read_signals(part.table, fitted.inputs, "an input of the equation", len(times))
-    rows = np.arange(len(times))[part.rows]
-    inputs[rows] = filled(fitted, times[rows], inputs[rows])
-    if warmup is not None and not (isinstance(warmup, int | np.integer) and 0 < warmup < len(rows)):
-        raise InputError(
-            f"warmup is a number of samples, from 1 to {len(rows) - 1}, not {warmup!r}."
-        )
-    rows = rows[np.argsort(times[rows], kind="stable")]
-    usable = ~(np.isnan(times[rows]) | np.isnan(inputs[rows]).any(axis=1))
-    count, rows = int(usable[:warmup].sum()), rows[usable]
-    if len(rows) < (2 if fitted.start_time is None else 1):
-        raise InputError("A simulation needs at least two times, each with all of its inputs.")
-
-    unknown = [name for name in fitted.states if name not in fitted.given_states]
-    measured = np.full((len(rows), len(fitted.outputs)), np.nan)
-    if score or (start is None and unknown):
-        if not any(has_column(fitted, part.table, name) for name in fitted.outputs):
-            role = (
-                "the measured output" if score else "which gives the start state unless start= does"
-            )
-            read_signals(part.table, fitted.outputs, role, len(times))
-        measured = read_outputs(fitted, part.table, len(times))[rows]
     # A start that leaves out the states with initial conditions is the rest of those conditions.
-    partial = (
+    completes = (
         isinstance(start, Mapping) and fitted.given_states and not {*start} & {*fitted.given_states}
     )
-    given = start is not None and not partial
-
-    if fitted.changes and fitted.doses:  # a dose's row counts only if it has a sample
-        seen = any(has_column(fitted, part.table, name) for name in fitted.outputs)
-        measured = read_outputs(fitted, part.table, len(times))[rows] if seen else measured
-    own, ordered, measured, read = in_order(fitted, times[rows], measured, inputs[rows])
-    count, rows = int((own < count).sum()), rows[own]
-    limits = None
-    if not np.isnan(measured).all():
-        limits = read_limits(fitted, part.table, read_outputs(fitted, part.table, len(times)))
-    limits = None if limits is None else limits[rows]
-    samples = Samples(ordered, measured, read, np.arange(len(rows)) == 0, None, limits)
-    samples = cleaned(censor(fitted, samples, fit.below, fit.above), fit.outliers, fitted)
+    given = start is not None and not completes
+    need = "the measured output" if score else None
+    if not score and start is None and set(fitted.states) - set(fitted.given_states):
+        need = "which gives the start state unless start= does"
+    rows, whole, count = _samples(fitted, part, warmup, need)
+    samples = cleaned(censor(fitted, whole, fit.below, fit.above), fit.outliers, fitted)
     fixed = dict(zip(fitted.parameters, params.tolist(), strict=True))
     refinement = Refinement(
         likelihood=_likelihoods_for_the_start(fit, samples),
@@ -174,21 +135,51 @@ def predict(
             ]
             state = runner.fit_start(count, [each for each in known if np.isfinite(each).all()])
         else:
-            values = (
-                start
-                if given
-                else {**dict.fromkeys(fitted.given_states, 0.0), **cast(Mapping, start)}
-            )
+            zeros = dict.fromkeys(fitted.given_states, 0.0)
+            values = start if given else {**zeros, **cast(Mapping, start)}
             state = np.array(named_numbers("start value", values, fitted.states))
         run = runner.solve(model := model or fitted, state, samples.times, given=given)
     if model.changes:  # which the start has none of, nor a row that only gives a dose
-        unused = (ordered <= (ordered if given else runner.task.origins)[0]) | gives_dose(
-            model, read
-        )
+        origin = (whole.times if given else runner.task.origins)[0]
+        unused = (whole.times <= origin) | gives_dose(model, whole.inputs)
         run.outputs[np.ix_(unused, np.isin(model.outputs, model.changes))] = np.nan
-    return Prediction(
-        part, rows, names, runner, state, run, np.where(np.isnan(samples.outputs), measured, np.nan)
-    )
+    set_aside = np.where(np.isnan(samples.outputs), whole.outputs, np.nan)
+    return Prediction(part, rows, names, runner, state, run, set_aside)
+
+
+def _samples(
+    model: Model, part: Part, warmup: int | None, need: str | None
+) -> tuple[Int[np.ndarray, " samples"], Samples, int]:
+    """The table's usable rows in order of time, their samples, and how many are in the warm-up.
+
+    The outputs are NaN unless there is a `need` for them, which an error would name.
+    """
+    table, times = part.table, read_times(part.table)
+    rows = np.arange(len(times))[part.rows]
+    inputs = read_signals(table, model.inputs, "an input of the equation", len(times))
+    check_finite(part, ("t", *model.inputs), np.column_stack([times[rows], inputs[rows]]))
+    inputs[rows] = filled(model, times[rows], inputs[rows])
+    if warmup is not None and not (isinstance(warmup, int | np.integer) and 0 < warmup < len(rows)):
+        raise InputError(
+            f"warmup is a number of samples, from 1 to {len(rows) - 1}, not {warmup!r}."
+        )
+    rows = rows[np.argsort(times[rows], kind="stable")]
+    usable = ~(np.isnan(times[rows]) | np.isnan(inputs[rows]).any(axis=1))
+    count, rows = int(usable[:warmup].sum()), rows[usable]
+    if len(rows) < (2 if model.start_time is None else 1):
+        raise InputError("A simulation needs at least two times, each with all of its inputs.")
+    outputs, limits = np.full((len(times), len(model.outputs)), np.nan), None
+    if not any(has_column(model, table, name) for name in model.outputs):
+        if need:
+            lookup(table, model.outputs[0], need)  # its error lists the columns
+    elif need or (model.changes and model.doses):  # a dose's row counts only if it has a sample
+        outputs = read_outputs(model, table, len(times))
+        check_finite(part, model.outputs, outputs[part.rows])
+        limits = read_limits(model, table, outputs)
+    own, *columns = in_order(model, times[rows], outputs[rows], inputs[rows])
+    rows, starts = rows[own], np.arange(len(own)) == 0
+    samples = Samples(*columns, starts=starts, limits=None if limits is None else limits[rows])
+    return rows, samples, int((own < count).sum())
 
 
 def _likelihoods_for_the_start(fit: FitData, samples: Samples) -> dict[str, str]:
@@ -202,7 +193,7 @@ def _likelihoods_for_the_start(fit: FitData, samples: Samples) -> dict[str, str]
     }
 
 
-def simulate_records(fit: FitData, data: Any, start: Start, warmup: int | None) -> Any:
+def simulate_records(fit: FitData, data: Any, start: GivenStart, warmup: int | None) -> Any:
     model = fit.model
     shown = model.measuring([*model.outputs, *model.observables[len(model.variables) :]])
     tables = [{"t": read_times(table)} for table in as_tables(data)]
@@ -214,7 +205,9 @@ def simulate_records(fit: FitData, data: Any, start: Start, warmup: int | None) 
     return tables if isinstance(data, Sequence) else tables[0]
 
 
-def score_records(fit: FitData, data: Any, start: Start, warmup: int | None) -> dict[str, float]:
+def score_records(
+    fit: FitData, data: Any, start: GivenStart, warmup: int | None
+) -> dict[str, float]:
     runs = _trusted(fit, data, start, warmup, score=True, model=fit.model)
     errors = np.concatenate([each.errors[warmup:] for each in runs])
     scores = {}
@@ -245,7 +238,7 @@ def _own_starts(fit: FitData, part: Part) -> list[dict[str, float]]:
 
 
 def _trusted(
-    fit: FitData, data: Any, start: Start, warmup: int | None, *, score: bool, model: Model
+    fit: FitData, data: Any, start: GivenStart, warmup: int | None, *, score: bool, model: Model
 ) -> list[Prediction]:
     runs = [
         predict(fit, part, start, warmup, score=score, model=model)

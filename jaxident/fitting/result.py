@@ -9,7 +9,7 @@ from jaxident.estimators import Estimator
 from jaxident.fitting.bootstrap import Bootstrap, bootstrap
 from jaxident.fitting.derived import parse_derived, per_record, propagate
 from jaxident.fitting.fit_data import FitData
-from jaxident.fitting.prediction import Start, score_records, simulate_records
+from jaxident.fitting.prediction import GivenStart, score_records, simulate_records
 from jaxident.fitting.revisit import profiled
 from jaxident.fitting.storage import read_fields, save_fit
 from jaxident.fitting.summary import summarise
@@ -69,7 +69,7 @@ class Fit(FitData):
         earlier = {name: str(formula) for name, formula in self.formulas.items()}
         return with_formulas(self, parse_derived(earlier | dict(derived or {}), self.model))
 
-    def simulate(self, data: Any, *, start: Start = None, warmup: int | None = None) -> Any:
+    def simulate(self, data: Any, *, start: GivenStart = None, warmup: int | None = None) -> Any:
         """Run the fitted model over the times and inputs of `data`, with no feedback from it.
 
         Returns `t`, every state and every observation by name, or a list of those for a list of
@@ -80,7 +80,7 @@ class Fit(FitData):
         return simulate_records(self, data, start, warmup)
 
     def score(
-        self, data: Any, *, start: Start = None, warmup: int | None = None
+        self, data: Any, *, start: GivenStart = None, warmup: int | None = None
     ) -> dict[str, float]:
         """Each output's root-mean-square error on `data` under `simulate`, from any `start`.
 

@@ -12,7 +12,7 @@ from jaxident.fitting.case import cleaned
 from jaxident.fitting.fit_data import FitData
 from jaxident.model import Status
 from jaxident.model.censoring import censor
-from jaxident.model.columns import to_samples
+from jaxident.model.checked import to_samples
 from jaxident.model.interpolation import Interpolation
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress

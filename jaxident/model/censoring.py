@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxident.errors import InputError, unknown_name
 from jaxident.model.model import Model
 from jaxident.model.samples import Samples, no_limits
+from jaxident.model.tables import FileTable
 from jaxident.numerics.checks import finite_number
 
 Limits = Mapping[str, float] | None
@@ -52,8 +53,7 @@ def read_limits(
 ) -> Float[np.ndarray, "samples outputs 2"] | None:
     """From a file's cells such as `<0.1`. Each exact sample gets the widest of those limits that
     it lies within, so that a bootstrap can censor it too."""
-    marked = getattr(table, "censored", None) if isinstance(table, dict) else None
-    if not marked:
+    if not isinstance(table, FileTable) or not (marked := table.censored):
         return None
 
     def marks(name: str) -> list[np.ndarray]:  # a column may answer to several names

@@ -1,12 +1,106 @@
-"""Data of many records, as a table for each."""
+"""The forms that a user's data take, and the records in them. Host level."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxident.errors import InputError
-from jaxident.model.columns import Part, column_names, own_label
+from jaxident.language.parser import USAGE
+from jaxident.model.replicates import RESTARTS
+
+
+@dataclass(eq=False, repr=False)
+class FileTable(dict[str, NDArray[np.float64]]):
+    """What a fit needs to know of a table that `read` gave. `readers.Table` explains the fields."""
+
+    file: str
+    _: KW_ONLY
+    label: str | None = None
+    column: str | None = None
+    censored: dict[str, NDArray[np.int8]] = field(default_factory=dict)
+    unused: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Part(NamedTuple):
+    """One record: some `rows` of a user's `table`, which is the `source`th."""
+
+    table: Any
+    source: int
+    rows: NDArray[np.intp] | slice
+    label: str
+
+
+def as_tables(data: Any) -> list[Any]:
+    """One mapping of columns, or a list of them, as a list."""
+    tables = list(data) if isinstance(data, Sequence) and not isinstance(data, str) else [data]
+    if not tables or not all(column_names(table) for table in tables):
+        raise InputError(
+            'data must be a mapping of columns, such as {"t": t, "x": x}, a DataFrame, or a list '
+            f"of them, but is {'empty' if not tables else type(tables[0]).__name__}."
+        )
+    return tables
+
+
+def column_names(table: Any) -> list[str]:
+    if isinstance(table, np.ndarray):
+        return list(table.dtype.names or ())
+    return [str(key) for key in table.keys()] if hasattr(table, "keys") else []  # noqa: SIM118
+
+
+def lookup(table: Mapping[str, Any], name: str, role: str) -> Any:
+    available = column_names(table)
+    if name in available or (isinstance(table, Mapping) and name in table):
+        return table[name]
+    index = getattr(table, "index", None)
+    if name == "t" and (getattr(index, "name", "") == "t" or _kind(index) in ("M", "m")):
+        return index
+    usage = f" Here {name}(...) reads that column; {USAGE[name]}." if name in USAGE else ""
+    raise InputError(
+        f"The data has no column {name!r}, {role}. Its columns are "
+        f"{', '.join(map(repr, available[:40]))}; rename one, or change the equation.{usage}"
+    )
+
+
+def own_label(table: Any) -> str | None:
+    """That of a record which `read_records` split from a long table."""
+    return table.label if isinstance(table, FileTable) else None
+
+
+def split_records(data: Any, by: str | None) -> list[Part]:
+    """Each table, or each of its runs of one value in the column `by`, with a distinct label."""
+    parts = []
+    for source, table in enumerate(as_tables(data)):
+        label = own_label(table)
+        if by is None or (label is not None and by not in column_names(table)):
+            parts.append(
+                Part(table, source, slice(None), str(source + 1) if label is None else label)
+            )
+            continue
+        labels = _labels(by, table)
+        values, firsts, groups = np.unique(labels, return_index=True, return_inverse=True)
+        rows = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+        parts += [Part(table, source, rows[i], str(values[i])) for i in np.argsort(firsts)]
+    if len({part.label for part in parts}) < len(parts):  # the same label in several tables
+        sources: dict[str, int] = {}
+        for index, part in enumerate(parts):
+            sources[part.label] = count = sources.get(part.label, 0) + 1
+            parts[index] = part._replace(label=f"{part.label}#{count}" if count > 1 else part.label)
+    return parts
+
+
+def reading_warnings(data: Any, by: str | None = None) -> list[str]:
+    """What `read` found doubtful in these tables' files. Splitting them `by` settles restarts."""
+    return [
+        f"{table.file}: {text}"
+        for table in as_tables(data)
+        if isinstance(table, FileTable)
+        for text in table.warnings
+        if not (by in column_names(table) and text.startswith(RESTARTS))
+    ]
 
 
 def as_records(data: Any, by: str | None) -> Any:
@@ -41,25 +135,34 @@ def as_records(data: Any, by: str | None) -> Any:
     return [columns | {name: wide[name][row] for name in wide} for row in range(count)]
 
 
-def with_own_table(part: Part, source: int) -> Part:
-    """A record of a long table, as the `source`th table. One that `read` gave holds no bad cell."""
-    if hasattr(part.table, "censored"):
-        return part
-    columns = {name: np.asanyarray(part.table[name]) for name in column_names(part.table)}
-    own = {name: values[part.rows] if values.ndim else values for name, values in columns.items()}
-    return Part(own, source, slice(None), part.label)
-
-
 def named_by_column(parts: list[Part]) -> list[Part]:
     """Records that a `*` read from the columns of a file take those names.
 
     Their places would not do, since an empty column gives no record.
     """
-    if not all(
-        isinstance(part.table, dict) and getattr(part.table, "column", None) for part in parts
-    ):
+    if not all(isinstance(part.table, FileTable) and part.table.column for part in parts):
         return parts
-    labels = [", ".join(filter(None, (part.table.column, own_label(part.table)))) for part in parts]
+    labels = [", ".join(filter(None, (part.table.column, part.table.label))) for part in parts]
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({part.source + 1})" for label, part in zip(labels, parts, strict=True)]
     return [part._replace(label=label) for label, part in zip(labels, parts, strict=True)]
+
+
+def _labels(by: str, table: Any) -> NDArray[np.str_]:
+    """As a user would write them: 7, and not 7.0."""
+    values = np.asarray(lookup(table, by, "which by= names"), object).ravel().tolist()
+    rows = np.size(lookup(table, "t", "the time"))
+    if len(values) != rows:
+        raise InputError(f"t has {rows} values but {by} has {len(values)}. Give one for each time.")
+    labels = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in values]
+    if empty := [
+        i for i, v in enumerate(values) if v is None or labels[i] in ("nan", "<NA>", "NaT", "")
+    ]:
+        raise InputError(
+            f"{by} is empty at sample {empty[0] + 1}. Give every row its record's label."
+        )
+    return np.array(labels)
+
+
+def _kind(values: Any) -> str | None:
+    return getattr(getattr(values, "dtype", None), "kind", None)

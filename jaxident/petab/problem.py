@@ -15,9 +15,10 @@ from jaxident.errors import FitError, InputError, unknown_name
 from jaxident.fitting.noise_options import noise_formulas
 from jaxident.integrate.accuracy import TOLERANCE, refinements
 from jaxident.model import Model
-from jaxident.model.columns import each_record, split_records
+from jaxident.model.checked import each_record
 from jaxident.model.deviations import with_formulas
 from jaxident.model.samples import Samples
+from jaxident.model.tables import split_records
 from jaxident.numerics.checks import finite_number
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.shooting.problem import Point

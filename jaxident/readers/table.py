@@ -2,39 +2,33 @@
 
 from dataclasses import dataclass, field
 
-from jaxident.readers.source import Sides, Values
+from jaxident.model.tables import FileTable
+from jaxident.readers.source import Values
 from jaxident.readers.units import fold, split_unit
 from jaxident.text import counted, paragraph
 
 
 @dataclass(eq=False, repr=False)
-class Table(dict[str, Values]):
+class Table(FileTable):
     """A dict of float64 columns with the time under `"t"`. Printing it tells what was read.
 
     A column also answers to its name in another letter case, and to its label in the file, which
     `labels` holds. `origins` says where each column came from and `units` holds those that the
     file states. `skipped` counts the rows left out, by reason, and `unused` names such columns.
     `label` is the record's value in the column that `by` named, and `column` the one that a `*`
-    fitted. `order_checked` says that `warnings` already covers times that restart or were rounded.
+    fitted.
 
     `censored` has an entry for each signal of which some values are only limits, as in a cell
     `<0.1`: for each row, -1 if the sample lies below the value, 1 if above, and 0 if it is exact.
     """
 
-    file: str
     form: str
     origins: dict[str, str]
     units: dict[str, str]
     step: float | None
     skipped: dict[str, int]
     labels: dict[str, str] = field(default_factory=dict)
-    unused: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    label: str | None = None
-    order_checked: bool = False
-    censored: dict[str, Sides] = field(default_factory=dict)
-    column: str | None = None
 
     def __missing__(self, name: str) -> Values:
         if (key := self._key(name)) is None:

@@ -9,7 +9,8 @@ from jaxident.errors import FitError, InputError
 from jaxident.fitting.fits import Fits
 from jaxident.fitting.prediction import predict
 from jaxident.fitting.result import Fit
-from jaxident.model.columns import Part, read_outputs, read_times
+from jaxident.model.columns import read_outputs, read_times
+from jaxident.model.tables import Part
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

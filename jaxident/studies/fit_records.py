@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxident.model import Estimate, Model, Record, Status, first_failure
-from jaxident.model.columns import split_records
+from jaxident.model.tables import split_records
 from jaxident.numerics import machine
 
 if TYPE_CHECKING:

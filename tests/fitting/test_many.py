@@ -82,6 +82,32 @@ def test_a_long_table_keeps_its_labels_and_a_bad_cell_stays_in_its_record():
         fits["b1"]
 
 
+@pytest.mark.parametrize(
+    ("name", "cell", "cause"),
+    [
+        ("x", np.inf, "x is not finite at sample 8"),
+        ("x", "n.d.", "x must hold numbers.*sample 8 is 'n.d.'"),
+        ("t", np.inf, "t is not finite at sample 8"),
+        ("s", 0.0, "sigma of x is 0 at sample 8"),
+    ],
+)
+def test_one_fit_of_a_long_table_names_the_record_with_the_bad_cell(name, cell, cause):
+    columns = {"t": np.tile(T, 3), "x": plate(3)[1].ravel(), "s": 0.1}
+    long = pd.DataFrame(columns | {"well": np.repeat(list("ABC"), len(T))}).astype({name: object})
+    long.loc[len(T) + 7, name] = cell
+    with pytest.raises(ji.InputError, match=f"Record B: .*{cause}"):
+        ji.fit(GROWTH, long, by="well", sigma={"x": "s"})
+
+
+def test_an_infinite_cell_of_a_file_stays_in_its_record(tmp_path):
+    x = plate(2)[1]
+    x[0, 7] = np.inf
+    long = pd.DataFrame({"t": np.tile(T, 2), "x": x.ravel(), "well": np.repeat([1, 2], len(T))})
+    long.to_csv(tmp_path / "plate.csv", index=False)
+    fits = ji.fit_many(GROWTH, ji.read(tmp_path / "plate.csv"), by="well")
+    assert fits.ok.tolist() == [False, True]
+
+
 def test_oscillators_of_any_frequency_phase_and_length():
     random, records, squares = np.random.default_rng(2), [], []
     for speed in np.geomspace(2, 16, 16):

@@ -6,7 +6,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import jaxident as ji
-from jaxident.model.columns import to_samples
+from jaxident.model.checked import to_samples
 
 
 def to_record(model, data):

@@ -191,7 +191,6 @@ def _table(source: Source, request: ColumnRequest, run: Run, dosing: Dosing) -> 
         table.warnings += rounding_warning(table["t"], signals, f"the step with {option('dt')}")
     if request.replicates:
         _stack_replicates(table, request.replicates)
-    table.order_checked = True
     return table, run
 
 
