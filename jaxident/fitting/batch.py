@@ -26,43 +26,37 @@ class Batch(NamedTuple):
 
     @staticmethod
     def of(request: Request, parts: Sequence[Part]) -> "Batch":
-        records = list(each_record(request.free, parts, request.sigma))
-        for part, record in zip(parts, records, strict=True):
-            if isinstance(record, Checked) and isinstance(part.table, FileTable):
-                record.warnings[:0] = reading_warnings(part.table, request.by)
+        found = zip(parts, each_record(request.free, parts, request.sigma), strict=True)
+        records = [_on_its_own(request, part, record) for part, record in found]
         table = request.refinement.table(request.free, ["1"])
         return Batch(request, table, records, [part.label for part in parts])
 
     def case(self, index: int) -> Case | InputError:
         if isinstance(record := self.records[index], InputError):
             return record
-        model, table = self.request.free, self.table
-        if len(record.labels) > 1:
-            table = self.request.refinement.table(model, record.labels)
+        table = self.table
+        if len(record.labels) > 1:  # gaps in its inputs have broken it
+            table = self.request.refinement.table(self.request.free, record.labels)
         try:
-            check_varies(model, record.samples.outputs)
             return pipeline.prepare(self.request, record, table)
         except InputError as error:
             return error
 
-    def lanes(self, indices: Sequence[int]) -> list[Case]:
+    def lanes(self, indices: Sequence[int]) -> dict[int, Case]:
         """Fresh cases, of those records that can be solved together."""
-        return [c for c in map(self.case, indices) if isinstance(c, Case) and can_be_lane(c)]
+        cases = ((index, self.case(index)) for index in indices)
+        return {i: case for i, case in cases if isinstance(case, Case) and can_be_lane(case)}
 
     def fit(self, indices: Sequence[int], together: Together | None) -> dict[int, Fit]:
-        cases, fits = {index: self.case(index) for index in indices}, {}
-        lanes = [case for case in cases.values() if isinstance(case, Case) and can_be_lane(case)]
-        solved = set(map(id, together.solve(lanes))) if together and lanes else set()
-        for index, case in cases.items():
-            if isinstance(case, InputError):
-                fits[index] = self._unfitted(index, case)
-            else:
-                fits[index] = pipeline.report(case) if id(case) in solved else self._alone(index)
-        return fits
+        fits = {}
+        if together and (lanes := self.lanes(indices)):
+            solved = set(map(id, together.solve([*lanes.values()])))
+            fits = {i: pipeline.report(case) for i, case in lanes.items() if id(case) in solved}
+        return {index: fits.get(index) or self._alone(index) for index in indices}
 
     def _alone(self, index: int) -> Fit:
-        record = self.records[index]
-        assert isinstance(record, Checked)
+        if isinstance(record := self.records[index], InputError):
+            return self._unfitted(index, record)
         try:
             return pipeline.fit_alone(self.request, record)
         except InputError as error:
@@ -82,3 +76,16 @@ class Batch(NamedTuple):
             records=1,
             labels=(self.labels[index],),
         )
+
+
+def _on_its_own(request: Request, part: Part, record: Checked | InputError) -> Checked | InputError:
+    """With what `to_samples` checks and reports once for all the records of one fit."""
+    if isinstance(record, InputError):
+        return record
+    try:
+        check_varies(request.free, record.samples.outputs)
+    except InputError as error:
+        return error
+    if isinstance(part.table, FileTable):
+        record.warnings[:0] = reading_warnings(part.table, request.by)
+    return record

@@ -3,18 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxident.deadline import time_limit
 from jaxident.estimators import Estimator
-from jaxident.fitting.derived import parse_derived
-from jaxident.fitting.options import Outliers, check_request
+from jaxident.fitting.options import Outliers, requested
 from jaxident.fitting.pipeline import fit_alone
-from jaxident.fitting.result import Fit
+from jaxident.fitting.result import Fit, with_derived
 from jaxident.model import Model
 from jaxident.model.censoring import Limits
 from jaxident.model.checked import to_samples
 from jaxident.model.columns import Sigma
 from jaxident.model.interpolation import Interpolation
-from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
 from jaxident.shooting.settings import Bounds, Refinement
 
@@ -67,24 +64,6 @@ def fit(
 
     Bad input raises `InputError`. A fit that fails returns `ok` false, and says why in `warnings`.
     """
-    with float64_on_cpu(), progress("Fitting"), time_limit(seconds):
-        request = check_request(
-            equation,
-            data,
-            method=method,
-            refine=refine,
-            fixed=fixed,
-            bounds=bounds,
-            interpolation=interpolation,
-            guess=guess,
-            by=by,
-            each=each,
-            sigma=sigma,
-            below=below,
-            above=above,
-            budget=budget,
-            outliers=outliers,
-        )
-        parse_derived(derived, request.model)
+    with progress("Fitting"), requested(**locals()) as request:
         checked = to_samples(request.free, data, by=by, sigma=sigma, unbroken=bool(request.each))
-        return fit_alone(request, checked).derive(derived)
+        return with_derived(fit_alone(request, checked), request.derived)

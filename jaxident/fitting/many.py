@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,9 @@ from jaxident.errors import InputError
 from jaxident.estimators import Estimator
 from jaxident.fitting.attempts import is_default
 from jaxident.fitting.batch import Batch
-from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.fits import Fits
-from jaxident.fitting.options import Outliers, Request, check_request
-from jaxident.fitting.result import Fit, with_formulas
+from jaxident.fitting.options import Outliers, Request, requested
+from jaxident.fitting.result import Fit, with_derived
 from jaxident.fitting.together import PILOTS, Together, can_share, choose_pilots, evenly_spaced
 from jaxident.model import Model
 from jaxident.model.censoring import Limits
@@ -74,28 +72,12 @@ def fit_many(
     A fault in the call raises `InputError`. A record that is blank, empty or hopeless is not `ok`,
     and its warning says why.
     """
-    devices, data = machine.devices(), as_records(data, by)
-    with float64_on_cpu(), deadline.time_limit(seconds):
-        request = check_request(
-            equation,
-            data,
-            method=method,
-            refine=refine,
-            fixed=fixed,
-            bounds=bounds,
-            interpolation=interpolation,
-            guess=guess,
-            by=by,
-            sigma=sigma,
-            below=below,
-            above=above,
-            budget=budget,
-            outliers=outliers,
-        )
-        formulas = parse_derived(derived, request.model)
+    data = as_records(data, by)
+    arguments, devices = dict(locals()), machine.devices()  # before the CPU becomes the default
+    with requested(**arguments) as request:
         parts = named_by_column(split_records(data, by))
         fits = _fit_all(request, parts, devices)
-        fits = [with_formulas(fit, formulas) for fit in fits] if formulas else fits
+        fits = [with_derived(fit, request.derived) for fit in fits] if request.derived else fits
         return Fits([part.label for part in parts], fits)
 
 
@@ -110,13 +92,10 @@ def _fit_all(request: Request, parts: Sequence[Part], devices: Sequence[Any]) ->
             with float64_on_cpu(), progress("", enabled=False), deadline.under(limit):
                 return batch.fit(*chunk)
 
-        pool = ThreadPoolExecutor(_threads(devices), "jaxident")
-        try:
+        with machine.thread_pool(_thread_count(devices)) as pool:
             for done in pool.map(run, _chunks(batch, devices)):
                 fits |= done
                 stage.text = f"Fitted {len(fits):,} of {counted(len(parts), 'record')}"
-        finally:
-            pool.shutdown(cancel_futures=True)
     return [fits[index] for index in range(len(parts))]
 
 
@@ -131,10 +110,11 @@ def _check_some_can_be_fitted(batch: Batch) -> None:
 
 def _chunks(batch: Batch, devices: Sequence[Any]) -> Iterator[Chunk]:
     """Records within a factor of two in length are padded alike, and share a compilation."""
-    lengths = [len(r.samples.times) if isinstance(r, Checked) else 0 for r in batch.records]
-    lengths = np.array(lengths)
+    lengths = np.array(
+        [len(r.samples.times) if isinstance(r, Checked) else 0 for r in batch.records]
+    )
     usable = np.flatnonzero(lengths)
-    some = batch.lanes(evenly_spaced(usable.tolist(), 8 * PILOTS))
+    some = [*batch.lanes(evenly_spaced(usable.tolist(), 8 * PILOTS)).values()]
     if len(some) < PILOTS or not can_share(batch.request):
         yield from (([index], None) for index in range(len(lengths)))
         return
@@ -152,7 +132,7 @@ def _chunks(batch: Batch, devices: Sequence[Any]) -> Iterator[Chunk]:
 
 def _chunk_size(model: Model, records: int, length: int, devices: Sequence[Any]) -> int:
     """A power of two that fits a thread's share of the memory, and leaves no thread idle."""
-    threads, states = _threads(devices), len(model.states)
+    threads, states = _thread_count(devices), len(model.states)
     memory = machine.memory_budget(devices[0]) * len(devices) // threads
     numbers = length * ((1 + states + len(model.parameters)) * len(model.outputs) + states)
     most = _CPU_CHUNK if devices[0].platform == "cpu" else _DEVICE_CHUNK
@@ -160,7 +140,7 @@ def _chunk_size(model: Model, records: int, length: int, devices: Sequence[Any])
     return min(size, 2 ** math.ceil(np.log2(math.ceil(records / threads))))
 
 
-def _threads(devices: Sequence[Any]) -> int:
-    """While one thread waits for a device, another does the host's share. Beyond a few for each
-    device, they only wait for Python's lock."""
+def _thread_count(devices: Sequence[Any]) -> int:
+    """While one thread waits for a device, another does the host's share. Unlike a study's trials,
+    a fit is mostly Python, so more than a few for each device only wait for Python's lock."""
     return max(len(devices), min(machine.cores(), 2 * len(devices) + 2))

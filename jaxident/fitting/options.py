@@ -1,17 +1,21 @@
 """Checks on the arguments of a fit, made before any work is done."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple, cast, get_args
 
 import numpy as np
 
+from jaxident.deadline import time_limit
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import BY_NAME, Estimator, WeakForm
 from jaxident.fitting.attempts import is_default
+from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.noise_options import check_noise, missing_columns, noise_formulas
 from jaxident.fitting.refined import Refined
 from jaxident.language.expression import Name, names, to_text
+from jaxident.language.formula import Formula
 from jaxident.model import Model, as_model
 from jaxident.model.censoring import Limits, check_limits
 from jaxident.model.columns import Sigma, has_column, measured_in
@@ -22,6 +26,7 @@ from jaxident.model.parameters import ParameterTable
 from jaxident.model.samples import Samples
 from jaxident.model.tables import as_tables, column_names
 from jaxident.numerics.checks import named_numbers
+from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.shooting.settings import Bounds, Refinement
 from jaxident.text import listing
 
@@ -48,11 +53,19 @@ class Request(NamedTuple):
     below: dict[str, float]
     above: dict[str, float]
     may_refine: bool
+    derived: dict[str, Formula]
 
     def refinement_with(self, interpolation: Interpolation) -> Refinement:
         if interpolation == self.refinement.interpolation and not self.free.inputs:
             return self.refinement
         return dataclasses.replace(self.refinement, interpolation=interpolation)
+
+
+@contextmanager
+def requested(*, seconds: float | None, **arguments: Any) -> Iterator[Request]:
+    """All the arguments of `fit` or `fit_many`, checked, while float64 and the time limit hold."""
+    with float64_on_cpu(), time_limit(seconds):
+        yield check_request(**arguments)
 
 
 def check_request(
@@ -63,6 +76,7 @@ def check_request(
     refine: bool | Refinement = False,
     fixed: Mapping[str, float] | None = None,
     bounds: Bounds | None = None,
+    derived: Mapping[str, str] | None = None,
     interpolation: Interpolation | None = None,
     guess: Mapping[str, float] | None = None,
     by: str | None = None,
@@ -119,6 +133,7 @@ def check_request(
         below=below,
         above=above,
         may_refine=refines or is_default(method),
+        derived=parse_derived(derived, model),
     )
 
 

@@ -67,7 +67,7 @@ class Fit(FitData):
     def derive(self, derived: Mapping[str, str] | None) -> "Fit":
         """A copy that also reports `derived` formulas, such as `{"M": "1/b"}`."""
         earlier = {name: str(formula) for name, formula in self.formulas.items()}
-        return with_formulas(self, parse_derived(earlier | dict(derived or {}), self.model))
+        return with_derived(self, parse_derived(earlier | dict(derived or {}), self.model))
 
     def simulate(self, data: Any, *, start: GivenStart = None, warmup: int | None = None) -> Any:
         """Run the fitted model over the times and inputs of `data`, with no feedback from it.
@@ -96,7 +96,7 @@ class Fit(FitData):
         return summarise(self)
 
 
-def with_formulas(fit: Fit, formulas: dict[str, Formula]) -> Fit:
+def with_derived(fit: Fit, formulas: dict[str, Formula]) -> Fit:
     bends = propagate(per_record(formulas, fit.each, fit.labels), fit.params, fit.covariance)[1]
     return replace(fit, formulas=formulas, warnings=list(dict.fromkeys([*fit.warnings, *bends])))
 

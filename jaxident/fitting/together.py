@@ -99,9 +99,8 @@ class Together(NamedTuple):
         found: list[Solution | None] = [None] * len(attempts)
         groups = defaultdict(list)
         for index, (task, route, _) in enumerate(attempts):
-            groups[route, task.interpolation, task.likelihoods, task.samples.limits is None].append(
-                index
-            )
+            alike = route, task.interpolation, task.likelihoods, task.samples.limits is None
+            groups[alike].append(index)
         for (route, *_), group in groups.items():
             if route in (Route.SEARCH, Route.REFINE):
                 tasks = [attempts[index].task for index in group]

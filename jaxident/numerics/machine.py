@@ -1,6 +1,9 @@
 """What this machine offers to a batch: its devices, its cores and its memory."""
 
 import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -27,3 +30,13 @@ def memory_budget(device: Any) -> int:
 def cores() -> int:
     """Those that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def thread_pool(count: int) -> Iterator[ThreadPoolExecutor]:
+    """Leaving it drops the work that has not begun, so that an error or Ctrl-C is soon heard."""
+    executor = ThreadPoolExecutor(count, "jaxident")
+    try:
+        yield executor
+    finally:
+        executor.shutdown(cancel_futures=True)

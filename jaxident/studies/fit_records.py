@@ -35,11 +35,11 @@ def record_fitter(
     request = check_request(
         model, _table(model, pilot.times, pilot.outputs, pilot.inputs), **options
     )
-    together, cases = None, as_batch(np.asarray(pilot.outputs)[None]).lanes([0])
-    if cases and can_share(request):
-        length = len(cases[0].task.samples.times)
+    together, case = None, as_batch(np.asarray(pilot.outputs)[None]).lanes([0]).get(0)
+    if case and can_share(request):
+        length = len(case.task.samples.times)
         runner = compiled_runner(machine.devices()[0], lanes, length)
-        together = Together(choose_pilots(cases)._replace(few=1), runner, length, cases[0].names)
+        together = Together(choose_pilots([case])._replace(few=1), runner, length, case.names)
 
     def fit_records(outputs: np.ndarray) -> Estimate:
         fits = as_batch(outputs).fit(range(len(outputs)), together).values()

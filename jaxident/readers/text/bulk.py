@@ -2,23 +2,22 @@
 
 import contextlib
 import io
-import os
 import re
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxident.numerics.machine import cores, thread_pool
 from jaxident.readers.options import SPACES
 from jaxident.readers.source import Bytes, Content, Lines
 from jaxident.readers.text.rows import MISSING, Piece
 
 _MISSING = {form for text in MISSING for form in (text, text.upper(), text.title())} | {"NaN", ""}
 _COMMENT = re.compile(rb"\n *(?:#(?! ?\d)|[%!]|//)")
-_THREADS = min(os.cpu_count() or 1, 8)
+_THREADS = min(cores(), 8)
 
 
 @dataclass
@@ -36,14 +35,11 @@ class BlockParser:
 
     def parse_all(self, data: Bytes, spans: Sequence[tuple[int, int]]) -> Iterator[Piece]:
         """A piece for each span up to the first irregular one, with its lines counted from 1."""
-        with ThreadPoolExecutor(_THREADS) as pool:
-            try:
-                for piece in pool.map(lambda span: self._parse(data[span[0] : span[1]]), spans):
-                    if piece is None:
-                        return
-                    yield piece
-            finally:
-                pool.shutdown(cancel_futures=True)
+        with thread_pool(_THREADS) as pool:
+            for piece in pool.map(lambda span: self._parse(data[span[0] : span[1]]), spans):
+                if piece is None:
+                    return
+                yield piece
 
     def _parse(self, block: bytes) -> Piece | None:
         if not self.decimal and b"." in block:
@@ -110,7 +106,7 @@ def join(parts: Sequence[Any], dtype: type) -> Any:
     def place(part: Any, end: int) -> None:
         whole[end - len(part) : end] = part
 
-    with ThreadPoolExecutor(_THREADS) as pool:
+    with thread_pool(_THREADS) as pool:
         list((pool.map if len(whole) > 2**20 else map)(place, parts, ends))
     return whole
 

@@ -1,13 +1,12 @@
 """Run chunks on this machine's cores and devices."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 
 import jax
 
-from jaxident.numerics.machine import cores
+from jaxident.numerics.machine import cores, thread_pool
 from jaxident.studies.execution.devices import compile_kernel
 from jaxident.studies.execution.memory import for_batches, largest_chunk, warn_if_over
 from jaxident.studies.execution.plan import Plan
@@ -23,12 +22,12 @@ def local_pool(plan: Plan, memory: int, trials: int, threads: int | None) -> Ite
     threads = threads or _thread_count()
     worker = Worker(plan, for_batches(memory) // threads, trials)
     if len(plan.kernels) > 1:
-        with _threads(threads) as compilers:
+        with thread_pool(threads) as compilers:
             list(compilers.map(worker.program, range(len(plan.kernels))))
     sizes = worker.sizes()
     warn_if_over(sizes.memory, memory)
     slots = min(threads, max(1, for_batches(memory) // max(sizes.memory, 1)))
-    with _threads(slots) as runners:
+    with thread_pool(slots) as runners:
         try:
             yield Pool(
                 partial(runners.submit, worker.chunk),
@@ -55,7 +54,7 @@ def early_compiler(
                 compiler.submit(compile_kernel, kernel, study.precision, share, study.trials)
             compiler.submit(compile_solver, systems(study)[0])
 
-    with _threads(1) as compiler:
+    with thread_pool(1) as compiler:
         yield start
 
 
@@ -65,12 +64,3 @@ def _thread_count() -> int:
     if len(devices) > 1 or devices[0].platform != "cpu":
         return 2  # one feeds the devices while the other sums up
     return cores()
-
-
-@contextmanager
-def _threads(count: int) -> Iterator[ThreadPoolExecutor]:
-    executor = ThreadPoolExecutor(count, "jaxident")
-    try:
-        yield executor
-    finally:
-        executor.shutdown(cancel_futures=True)
