@@ -60,8 +60,7 @@ def _of_law(system: System, times: Vector, noise: Noise, states: Table | None) -
     if system.model.changes or system.model.limits:  # the states at one time do not give these
         distinct, rows = np.unique(times, return_inverse=True)
         with float64_on_cpu():
-            return noise.scale(
-                system.model, times, np.asarray(system.solve(distinct).outputs)[rows]
-            )
-    states = states_at(system, times) if states is None else states
-    return deviations_of(noise, system.model, times, outputs_at(system, states, times))
+            outputs = np.asarray(system.solve(distinct).outputs)[rows]
+    else:
+        outputs = outputs_at(system, states_at(system, times) if states is None else states, times)
+    return deviations_of(noise, system.model, times, outputs)

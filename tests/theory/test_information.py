@@ -285,3 +285,17 @@ def test_a_pulse_of_a_few_samples_is_not_stepped_over():
 
     expected = floor_from(jacobian(response, np.array([1000.0, 1]), 1e-4), 2)
     np.testing.assert_allclose(floor(system, t, 1, start_known=True), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("noise", "variance"),
+    [
+        (Noise("poisson"), 40),
+        (Noise("log-normal", deviation=0.2), (0.2 * 40) ** 2),
+    ],
+)
+def test_the_bound_for_an_output_that_is_a_change_has_the_variance_of_its_law(noise, variance):
+    """Each of the 8 samples has the mean r, so the bound is the variance of their average."""
+    system = System("C' = r; C(0) = 0; cases = change(C)", [40], [0], 8, measured=["cases"])
+    bound = theory.cramer_rao(system, system.times(8), noise)
+    np.testing.assert_allclose(bound, [[variance / 8]], rtol=1e-3)
