@@ -20,7 +20,7 @@ _COMPRESSIONS: dict[str, tuple[tuple[bytes, ...], Opener]] = {
     "bzip2": (tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)), bz2.open),
     "xz": ((b"\xfd7zXZ",), lzma.open),
 }
-_CHUNK = 2**22
+_CHUNK = 2**18  # bytes at a time; gzip is several times slower with megabytes
 _ON_TRUST = 2**27  # bytes that are kept before the whole is known to be within the limit
 _MOST_LAYERS = 3  # a workbook in a compressed zip has these; an archive may hold itself
 
