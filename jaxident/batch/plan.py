@@ -14,18 +14,13 @@ from jaxident.batch.expansion import Expansion, expand
 from jaxident.integrate.accuracy import TIGHTER, with_enough_steps
 from jaxident.model import Status
 from jaxident.numerics.backend import select
-from jaxident.search.dictionary import Dictionary, draw_entries
+from jaxident.search.dictionary import Dictionary, draw_entries, log_scales
 from jaxident.search.search import Search
 from jaxident.search.shared import CLEAR_SIGNAL, Mirrors
 from jaxident.search.signal import signal_strength
 from jaxident.search.starts import Starts
 from jaxident.shooting.covariance import covariance, information, listed
-from jaxident.shooting.gauss_newton import (
-    Settings,
-    blank,
-    descend,
-    minimise,
-)
+from jaxident.shooting.gauss_newton import Settings, blank, descend, minimise
 from jaxident.shooting.nodes import Smoother, design_smoother
 from jaxident.shooting.problem import Point, Problem
 from jaxident.shooting.rows import Pooling, design_pooling
@@ -95,12 +90,9 @@ class Coarse(NamedTuple):
     params: Float[np.ndarray, "*batch listed"]
     stderr: Float[np.ndarray, "*batch listed"]
 
-    def agrees(
-        self, params: Any, stderr: Any, shift: float = _SHIFT, change: float | None = None
-    ) -> Any:
-        """Within a `shift` of the estimates and a `change` of their errors, in standard errors."""
-        change = change or _ERROR_CHANGE[self.problem.segments.chained]
-        same = np.abs(self.params - params) <= shift * stderr
+    def agrees(self, params: Any, stderr: Any) -> Any:
+        change = _ERROR_CHANGE[self.problem.segments.chained]
+        same = np.abs(self.params - params) <= _SHIFT * stderr
         return (same & (np.abs(self.stderr - stderr) <= change * stderr)).all(axis=-1)
 
 
@@ -129,8 +121,7 @@ def plan_batch(
 
 def _searching(plan: BatchPlan, task: Task, pilot: Optimum, search: Search) -> BatchPlan:
     problem, values = plan.problem, plan.pilot.values
-    typical = np.where(values == 0, 1, np.abs(values))
-    scales = LINEAR_SHARE * typical if plan.scales is None else plan.scales
+    scales = log_scales(values, 1) if plan.scales is None else plan.scales
 
     @cache
     def dictionary() -> Dictionary:
@@ -246,15 +237,11 @@ def _loosest(problem: Problem, point: Point, scales: Any, exact: Coarse | None =
     def at(tolerance: Any) -> Problem:
         return problem.replace(solver=dataclasses.replace(problem.solver, tolerance=tolerance))
 
-    starts = _repeated(point, len(ladder))
+    starts = Point(*(np.repeat(part[None], len(ladder), axis=0) for part in point))
     found = _refit(at(ladder[:, None]), starts, scales)
     params, stderr = (exact.params, exact.stderr) if exact else (found.params[0], found.stderr[0])
     rung = int(np.cumprod(found.agrees(params, stderr)[1:]).sum())
     return Coarse(at(ladder[rung]), *select(found[1:], rung))
-
-
-def _repeated(point: Point, lanes: int) -> Point:
-    return Point(*(np.repeat(part[None], lanes, axis=0) for part in point))
 
 
 def _refit(problem: Problem, point: Point, scales: Any) -> Coarse:

@@ -21,6 +21,7 @@ from jaxident.batch.pilots import Pilots
 from jaxident.integrate.accuracy import tightened
 from jaxident.model import Status
 from jaxident.numerics.backend import choose, put, select
+from jaxident.search.dictionary import log_scales
 from jaxident.search.search import MOST_UNEXPLAINED, Search
 from jaxident.search.shared import is_confirmed, shared_search
 from jaxident.search.signal import looks_like_noise, signal_strength
@@ -30,7 +31,7 @@ from jaxident.shooting.problem import Problem
 from jaxident.shooting.refit import GROSS_MISFIT, SAME, Refit, Runner, is_white
 from jaxident.shooting.segments import cut
 from jaxident.shooting.solve import MOST_SOLVERS, STEP_ERROR, Optimum
-from jaxident.shooting.step import LINEAR_SHARE, evaluate, step_from
+from jaxident.shooting.step import evaluate, step_from
 from jaxident.shooting.task import weighing_gaps
 
 Lanes = Int[np.ndarray, " some"]
@@ -61,7 +62,8 @@ def settle_records(
     periods, (values, unexplained) = _periods(problem), pilots.nearest(problem)
     # A segment could not begin between the two samples that `change` compares.
     cuts = np.full(count, not problem.model.changes)
-    oscillates = cuts & (periods > 2) & (unexplained > 0.5) & ~looks_like_noise(problem.rows)
+    noisy = looks_like_noise(problem.rows)
+    oscillates = cuts & (periods > 2) & (unexplained > 0.5) & ~noisy
     oscillates &= oscillates.sum() >= pilots.few
     # Segments of about a quarter of a period. Powers of four keep the compilations few.
     counts = 4 ** np.ceil(np.log2(np.maximum(4 * periods, 16)) / 2).astype(int)
@@ -74,7 +76,7 @@ def settle_records(
                 starts[:, 1::2], starts[:, ::2] = values[lanes, : len(pilots.near)], pilots.near
             if segments > 1:
                 own, starts, nodes = _in_segments(own, starts, pilots, segments)
-            found = _settle(own, starts, nodes, pilots, settings, runner)
+            found = _settle(own, starts, nodes, noisy[lanes], pilots, settings, runner)
             if found is not None:
                 left[lanes[found.lanes]] = False
                 yield found._replace(lanes=lanes[found.lanes])
@@ -92,12 +94,28 @@ def _periods(problem: Problem) -> Float[np.ndarray, " lanes"]:
 def _in_segments(
     problem: Problem, values: np.ndarray, pilots: Pilots, count: int
 ) -> tuple[Problem, np.ndarray, np.ndarray]:
-    """About `count` of them, with the starts to match. The nodes may be as rough as the samples
-    and their differences, since within a segment the outputs are nearly linear in the node."""
+    """About `count` of them, with the starts and the nodes to match."""
     model, rows, table = problem.model, problem.rows, problem.table
     length, states = rows.times.shape[1], len(model.states)
     segments = cut(rows.starts, max(-(-length // count), 2 * max(model.orders) + 1))
-    shown = np.full((len(rows.times), length, states), np.nan)
+    shown = _rough_states(problem)
+    nodes = shown[:, segments.node_rows]
+    opening = nodes[:, None, :1]
+    values[..., :states] = np.where(np.isnan(opening), values[..., :states], opening)
+    sizes = np.where(np.isnan(shown), pilots.solver.sizes, shown)[:, segments.rows].mT
+    problem = weighing_gaps(problem.replace(segments=segments), sizes)
+    weights = np.broadcast_to(problem.gap_weights, nodes.shape)
+    return problem.replace(gap_weights=weights), np.clip(values, table.low, table.high), nodes
+
+
+def _rough_states(problem: Problem) -> Float[np.ndarray, "lanes rows states"]:
+    """The samples and their differences, and NaN for a hidden state.
+
+    They do as nodes, since within a segment the outputs are nearly linear in its node. The smoother
+    of a single fit, `shooting.nodes`, would have to be designed anew for each record.
+    """
+    model, rows = problem.model, problem.rows
+    shown = np.full((*rows.times.shape, len(model.states)), np.nan)
     for name, first, order in zip(model.variables, model.output_indices, model.orders, strict=True):
         if name in model.outputs:
             j = model.outputs.index(name)
@@ -108,13 +126,7 @@ def _in_segments(
                 for k in range(order if len(times) > 1 else 0):
                     shown[lane, :, first + k] = np.interp(rows.times[lane], times, curve)
                     curve = np.gradient(curve, times)
-    nodes = shown[:, segments.node_rows]
-    opening = nodes[:, None, :1]
-    values[..., :states] = np.where(np.isnan(opening), values[..., :states], opening)
-    sizes = np.where(np.isnan(shown), pilots.solver.sizes, shown)[:, segments.rows].mT
-    problem = weighing_gaps(problem.replace(segments=segments), sizes)
-    weights = np.broadcast_to(problem.gap_weights, nodes.shape)
-    return problem.replace(gap_weights=weights), np.clip(values, table.low, table.high), nodes
+    return shown
 
 
 @np.errstate(all="ignore")
@@ -122,13 +134,14 @@ def _settle(
     problem: Problem,
     values: Float[np.ndarray, "lanes starts records unknowns"],
     nodes: Float[np.ndarray, "lanes segments states"] | None,
+    noisy: Bool[np.ndarray, " lanes"],
     pilots: Pilots,
     settings: Settings,
     runner: Runner,
 ) -> Settled | None:
-    noisy, mirrors = looks_like_noise(problem.rows), pilots.mirrors
+    mirrors, typical = pilots.mirrors, pilots.typical
     found = shared_search(
-        problem, lambda _: values, mirrors, pilots.typical, settings, noisy, None, runner, nodes
+        problem, lambda _: values, mirrors, typical, settings, noisy, None, runner, nodes
     )
     best, assessment = found.best, found.best.best.assessment
     # Only a record that is plainly not noise is worth a search of its own.
@@ -167,22 +180,11 @@ def _checked(
     runner: Runner,
 ) -> Optimum:
     """With a finer solver, and ever finer in each `wanted` lane whose estimate then moves."""
-    point, weight = outcome.point, outcome.penalty_weight
-    scales = LINEAR_SHARE * np.where(point.values == 0, pilots.typical, np.abs(point.values))
-    settings, lanes = settings._replace(scales=scales), np.arange(len(wanted))
+    weight, scales = outcome.penalty_weight, log_scales(outcome.point.values, pilots.typical)
+    settings, moving = settings._replace(scales=scales), np.ones(len(wanted), bool)
     whole: Any = None
     for _ in range(MOST_SOLVERS):
-        solver, finer, chosen = (
-            problem.solver,
-            tightened(problem.solver),
-            np.isin(range(len(wanted)), lanes),
-        )
-        tolerance, widths = choose(
-            np, chosen, (finer.tolerance, finer.widths), (solver.tolerance, solver.widths)
-        )
-        problem = problem.replace(
-            solver=dataclasses.replace(solver, tolerance=tolerance, widths=widths)
-        )
+        problem, lanes = _finer(problem, moving), np.flatnonzero(moving)
         own, before = problem.take(lanes), select(outcome, lanes)
         path = runner.shoot(own, before.point)
         local = evaluate(own, before.point, before.penalty_weight, path)
@@ -193,11 +195,17 @@ def _checked(
         moved[(path.steps >= own.solver.step_budget).any(axis=1) | ~before.converged] = np.nan
         ended = choose(np, is_short(step), step.point, before.point), local, path, moved
         whole = ended if whole is None else put(np, whole, lanes, ended)
-        if not len(lanes := lanes[wanted[lanes] & (moved > STEP_ERROR)]):
+        moving[lanes] = wanted[lanes] & (moved > STEP_ERROR)
+        if not moving.any():
             break
-        begin = blank(problem, outcome.point, weight)
-        again = np.isin(range(len(wanted)), lanes)
-        outcome = choose(np, again, runner.minimise(problem, begin, settings, again), outcome)
+        again = runner.minimise(problem, blank(problem, outcome.point, weight), settings, moving)
+        outcome = choose(np, moving, again, outcome)
     point, local, path, moved = whole
     status = np.where(moved <= STEP_ERROR, Status.OK, Status.NOT_CONVERGED)
     return Optimum(problem, point, local, path, weight, scales, status, outcome.iterations, moved)
+
+
+def _finer(problem: Problem, lanes: Bool[np.ndarray, " lanes"]) -> Problem:
+    old, new = problem.solver, tightened(problem.solver)
+    tolerance, widths = choose(np, lanes, (new.tolerance, new.widths), (old.tolerance, old.widths))
+    return problem.replace(solver=dataclasses.replace(old, tolerance=tolerance, widths=widths))

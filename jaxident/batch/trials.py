@@ -3,7 +3,7 @@
 On NumPy the trials are a leading axis. Traced, this fits one, and `vmap` adds the others.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,12 +25,6 @@ _LIKE_PILOT = 25
 _UNRESOLVED = 1e-3  # of a state's size, in one step, where a trial needs far more than the pilot
 
 
-class Trials(NamedTuple):
-    outcome: Outcome
-    covariance: Float[Any, "*batch listed listed"]
-    status: Int[Any, "*batch"]
-
-
 @np.errstate(all="ignore")
 def fit_trials(
     plan: BatchPlan,
@@ -38,10 +32,13 @@ def fit_trials(
     settings: Settings,
     first: Point | None,
     whole: Problem | None = None,
-) -> Trials:
-    """`problem` is the plan's with the trials' data. They start from a `first` estimate if there is
+) -> tuple[Outcome, Float[Any, "*batch listed listed"], Int[Any, "*batch"]]:
+    """Each trial's outcome, covariance and status.
+
+    `problem` is the plan's with the trials' data. They start from a `first` estimate if there is
     one, and otherwise from the pilot's optimum or by the shared search. If its rows are pooled,
-    `whole` is the same problem on every sample."""
+    `whole` is the same problem on every sample.
+    """
     xp, settings = namespace(problem.rows), settings._replace(scales=plan.scales)
     lanes = problem.rows.values.shape[:-2]
     pilot = jax.tree.map(lambda part: xp.broadcast_to(part, (*lanes, *part.shape)), plan.pilot)
@@ -68,7 +65,7 @@ def fit_trials(
         (singular, Status.SINGULAR),
         (assessment.error > _UNRESOLVED, Status.UNRESOLVED),
     )
-    return Trials(outcome, spread, status)
+    return outcome, spread, status
 
 
 def _skip_ahead(

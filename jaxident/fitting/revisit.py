@@ -16,10 +16,10 @@ from jaxident.model.checked import to_samples
 from jaxident.model.interpolation import Interpolation
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
+from jaxident.search.dictionary import log_scales
 from jaxident.shooting.covariance import identify, listed
 from jaxident.shooting.settings import Refinement
 from jaxident.shooting.solve import Optimum, Start, settle
-from jaxident.shooting.step import LINEAR_SHARE
 from jaxident.shooting.task import Task
 
 _MOVED = 10  # standard errors: an optimum this far from the fit is that of other data
@@ -62,12 +62,9 @@ def optimum_of(fit: FitData, task: Task) -> Optimum:
     values[:, states:] = np.array(list(fit.params.values()))[task.table.places(states)]
     if fit.starts:
         values[:, :states] = [[start[name] for name in fit.model.states] for start in fit.starts]
-    scales = None
-    if not fit.model.is_linear:
-        scales = LINEAR_SHARE * np.where(np.abs(values) > 0, np.abs(values), 1)
-    found = settle(
-        task, Start(values, None, scales), single_first=fit.settings.get("shooting") == "single"
-    )
+    scales = None if fit.model.is_linear else log_scales(np.nan_to_num(values), 1)
+    single = fit.settings.get("shooting") == "single"
+    found = settle(task, Start(values, None, scales), single_first=single)
     if found.status != Status.OK:
         raise FitError(f"The likelihood's maximum was not found: {found.status.message}.")
     return found

@@ -22,7 +22,6 @@ from jaxident.model import Model
 from jaxident.numerics.backend import namespace
 from jaxident.search.starts import Starts, Values
 from jaxident.shooting.problem import Point, Problem
-from jaxident.shooting.refit import DIRECTLY, NextStart, Runner
 from jaxident.shooting.step import LINEAR_SHARE
 
 ENTRIES = 2048
@@ -43,12 +42,12 @@ class Dictionary(NamedTuple):
 
     @staticmethod
     @np.errstate(all="ignore")
-    def of(problem: Problem, values: Values, runner: Runner = DIRECTLY) -> "Dictionary":
+    def of(problem: Problem, values: Values) -> "Dictionary":
         """On the rows of `problem`, by single shooting. A curve that diverges is nowhere near."""
         budget = _FEWEST_STEPS + np.max(problem.solver.step_budget) / 8
         rough = dataclasses.replace(problem.solver, tolerance=1e-3, step_budget=budget)
         problem = problem.replace(solver=rough)
-        path = runner.shoot(problem, as_point(problem, values))
+        path = problem.shoot(as_point(problem, values))
         outputs = problem.segments.by_lane_and_row(path.outputs[:, :, 0])
         curves = np.stack(
             [
@@ -117,20 +116,20 @@ def _smallest(distances: Float[Any, "*batch entries"], count: int) -> Any:
     return xp.take_along_axis(chosen, order, axis=-1)
 
 
-def draw_entries(sources: Sequence[Starts], optima: Values, count: int = ENTRIES) -> Values:
+def draw_entries(sources: Sequence[Starts], optima: Values) -> Values:
     """Half are sized from the data of the `sources`, as a race's starts are. The others scatter
     about the `optima` of some records, by up to a decade. Every other one has its sines retuned."""
     random, table = np.random.default_rng(0), sources[0].task.table
-    share = -(-count // (2 if len(optima) else 1) // len(sources))
-    values = np.concatenate([each.draw(random, share)[0] for each in sources])[:count]
+    share = -(-ENTRIES // (2 if len(optima) else 1) // len(sources))
+    values = np.concatenate([each.draw(random, share)[0] for each in sources])[:ENTRIES]
     if len(optima):
-        near = optima[random.integers(len(optima), size=count - len(values))]
+        near = optima[random.integers(len(optima), size=ENTRIES - len(values))]
         spread = random.uniform(0.1, 1.2, (len(near), 1, 1))
         near = near * np.exp(spread * random.standard_normal((len(near), 1, near.shape[-1])))
         values = np.concatenate([values, np.clip(near, table.low, table.high)])
     values[1::2] = sources[0].retuned(random, values[1::2])
     wanted = np.flatnonzero(~sources[0].too_fast(values))
-    return values[np.resize(wanted, count)] if len(wanted) else values
+    return values[np.resize(wanted, ENTRIES)] if len(wanted) else values
 
 
 def as_point(problem: Problem, values: Any, nodes: Any = None) -> Point:
@@ -143,10 +142,7 @@ def as_point(problem: Problem, values: Any, nodes: Any = None) -> Point:
     )
 
 
-def as_start(
-    problem: Problem, values: Any, typical: Float[Any, "records unknowns"], nodes: Any = None
-) -> NextStart:
-    """With logarithmic steps. A value of zero takes the scale of the `typical` size."""
+def log_scales(values: Any, typical: Any) -> Any:
+    """The `scales` for logarithmic steps from `values`. A zero takes its `typical` size."""
     xp = namespace(values)
-    sizes = xp.where(values == 0, typical, xp.abs(values))
-    return NextStart(as_point(problem, values, nodes), LINEAR_SHARE * sizes)
+    return LINEAR_SHARE * xp.where(values == 0, typical, xp.abs(values))

@@ -18,7 +18,14 @@ from jaxident.errors import InputError
 from jaxident.model import Status
 from jaxident.numerics.backend import select
 from jaxident.progress import progress
-from jaxident.search.dictionary import STARTS, Dictionary, as_start, draw_entries, timing_parameters
+from jaxident.search.dictionary import (
+    STARTS,
+    Dictionary,
+    as_point,
+    draw_entries,
+    log_scales,
+    timing_parameters,
+)
 from jaxident.search.race import DISTINCT, LANES, Candidates, Strategy, affordable_lanes, race
 from jaxident.search.short_form import ShortForm
 from jaxident.search.signal import looks_like_noise, signal_strength
@@ -245,7 +252,7 @@ def _beyond_kinks(short: ShortForm, best: Optimum) -> list[Optimum]:
     problem = starts.task.problem(None, starts.rows).replace(solver=best.problem.solver)
     dictionary = Dictionary.of(problem, draw_entries([starts], best.point.values[None]))
     values = np.concatenate([best.point.values[None], dictionary.nearest_to(problem, 2 * STARTS)])
-    point, scales, *_ = as_start(problem, values, starts.typical)
+    point, scales = as_point(problem, values), log_scales(values, starts.typical)
     found = descend(problem, blank(problem, point), starts.task.settings(problem, scales))
     losses = found.best.assessment.loss
     if losses[lane := losses.argmin()] > losses[0] - TIE:
@@ -265,7 +272,7 @@ def _mirror_image(short: ShortForm, optima: list[Optimum]) -> list[Optimum]:
         return []
     problem = starts.task.problem(None, starts.rows).replace(solver=best.problem.solver)
     images = starts.images(best.point.values, LANES)
-    point, scales, *_ = as_start(problem, images, starts.typical)
+    point, scales = as_point(problem, images), log_scales(images, starts.typical)
     losses = evaluate(problem, point, 1.0).assessment.loss
     new = np.abs(losses - losses[0]) < TIE
     for each in optima:

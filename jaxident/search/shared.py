@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxident.numerics.backend import choose, namespace
-from jaxident.search.dictionary import STARTS, as_point, as_start, timing_parameters
+from jaxident.search.dictionary import STARTS, as_point, log_scales, timing_parameters
 from jaxident.search.search import AGREEING, Search
 from jaxident.search.signal import signal_strength
 from jaxident.shooting.gauss_newton import Settings
@@ -48,16 +48,13 @@ class Mirrors(NamedTuple):
             order, over, under = np.where(moved, matches.argmax(axis=1), same), 0 * same, 0 * same
             for i in np.flatnonzero(moved):
                 scaled = np.isclose(np.abs(rival), np.abs(own * own[i] / own[order[i]]), 0.02, 0)
-                over[scaled & ~matches.any(axis=1)], under[scaled & ~matches.any(axis=1)] = (
-                    i,
-                    order[i],
-                )
+                scaled &= ~matches.any(axis=1)
+                over[scaled], under[scaled] = i, order[i]
             signs = np.where(rival * own[order] < 0, -1, 1)
             if moved.any() or (signs < 0).any():
                 found[(*order, *signs, *over, *under)] = None
-        order, signs, over, under = np.reshape(list(found), (len(found), 4, unknowns)).swapaxes(
-            0, 1
-        )
+        table = np.reshape(list(found), (len(found), 4, unknowns))
+        order, signs, over, under = table.swapaxes(0, 1)
         order, over, under = (part.astype(np.int32) for part in (order, over, under))
         return Mirrors(order, signs.astype(float), over, under)
 
@@ -102,9 +99,9 @@ def shared_search(
             image = mirrors.image(which, found.best.point.values)
             is_mirror = (mirrored.start <= number) & (number < mirrored.stop)
             values = xp.where(is_mirror, xp.clip(image, table.low, table.high), values)
-        start = as_start(problem, values, typical, nodes)
         limit = xp.where(noisy & first, _BLANK_ITERATIONS, settings.iterations).astype(np.int32)
-        start = start._replace(approach=0 * values[..., 0, 0], iterations=limit)
+        point, scales = as_point(problem, values, nodes), log_scales(values, typical)
+        start = NextStart(point, scales, approach=0 * values[..., 0, 0], iterations=limit)
         return start if known is None else choose(xp, trusted & first, known[1], start)
 
     def is_done(found: Refit) -> Any:
