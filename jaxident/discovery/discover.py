@@ -13,7 +13,6 @@ from jaxident.discovery.library import Library, complexity, is_name, make_librar
 from jaxident.discovery.relations import relations
 from jaxident.discovery.selection import Selection, select
 from jaxident.errors import InputError, unknown_name
-from jaxident.filters.checks import whole_number
 from jaxident.fitting import Fit, fit
 from jaxident.fitting.case import cleaned, without
 from jaxident.fitting.evidence import Evidence, Weighed
@@ -26,6 +25,7 @@ from jaxident.model.checked import Checked, to_samples
 from jaxident.model.interpolation import Interpolation, check_interpolation
 from jaxident.model.samples import Samples
 from jaxident.model.tables import as_tables, column_names
+from jaxident.numerics.checks import whole_number
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
 from jaxident.shooting.settings import Refinement

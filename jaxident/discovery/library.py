@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxident.errors import InputError, unknown_name
-from jaxident.filters.checks import whole_number
 from jaxident.language.calculus import product
 from jaxident.language.equations import Equations
 from jaxident.language.expression import (
@@ -35,6 +34,7 @@ from jaxident.language.expression import (
 from jaxident.language.parser import MAX_LENGTH, parse_expression
 from jaxident.language.statements import quoting, with_eulers_number, with_primes
 from jaxident.model import Model
+from jaxident.numerics.checks import whole_number
 
 # A set of terms. Term `i` is candidate `i % len(candidates)` in equation `i // len(candidates)`.
 Terms = frozenset[int]

@@ -14,6 +14,7 @@ from jaxident.discovery.library import Library, as_texts, make_library, without_
 from jaxident.discovery.selection import select
 from jaxident.errors import InputError
 from jaxident.estimators import Estimator, WeakForm
+from jaxident.estimators.base import ReportedSettings
 from jaxident.estimators.weak_form.right_sides import right_sides
 from jaxident.model import Estimate, Model, Record, Status
 from jaxident.model.interpolation import Interpolation, check_interpolation
@@ -58,7 +59,7 @@ class Discover(Estimator):
         expand(model, self.library(model))
         return self
 
-    def settings(self) -> dict[str, bool | int | float | str]:
+    def settings(self) -> ReportedSettings:
         listed = {"candidates": ", ".join(self.candidates)} if self.candidates else {}
         return super().settings() | listed
 

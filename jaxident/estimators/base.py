@@ -8,6 +8,8 @@ import equinox as eqx
 
 from jaxident.model import Estimate, Model, Record
 
+ReportedSettings = dict[str, bool | int | float | str]
+
 
 class MisfitWarning(str):
     """A method's own word that the model does not fit. `fit` can often say why, in its place."""
@@ -50,7 +52,7 @@ class Estimator(eqx.Module):
         """What to know about an `estimate` of `model` from `record`: each cause, with its fix."""
         return []
 
-    def settings(self) -> dict[str, bool | int | float | str]:
+    def settings(self) -> ReportedSettings:
         """The settings worth reporting, by name."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxident.errors import InputError
 from jaxident.filters import forms
-from jaxident.filters.checks import check_fits, whole_number
+from jaxident.filters.checks import check_fits
+from jaxident.numerics.checks import whole_number
 
 _MOST_TAPS = 16
 _MOST_PIECES = 40  # of one band; each is an operation to compile

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxident.errors import InputError
-from jaxident.filters.checks import check_long_enough, whole_number
+from jaxident.filters.checks import check_long_enough
+from jaxident.numerics.checks import whole_number
 
 # The paper's rho: positive on (0, 1], and called with the array of j / window, j = 1..window.
 Weight = Callable[[Any], Any]

@@ -10,13 +10,13 @@ from jaxtyping import Float, Int
 from jaxident.errors import FitError, InputError
 from jaxident.estimators import Estimator
 from jaxident.files import to_plain
-from jaxident.filters.checks import whole_number
 from jaxident.fitting.derived import per_record
 from jaxident.fitting.fit_data import FitData
 from jaxident.fitting.replicas import experiment_of
 from jaxident.language.calculus import derivative
 from jaxident.language.expression import Name, evaluate, substitute
 from jaxident.model import Estimate, Status
+from jaxident.numerics.checks import whole_number
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
 from jaxident.text import LABEL_WIDTH, counted, listing, paragraph, rounded

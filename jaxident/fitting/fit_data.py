@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxident.diagnostics.findings import Outlier
 from jaxident.errors import InputError
+from jaxident.estimators.base import ReportedSettings
 from jaxident.fitting.derived import Quantity, per_record, propagate
 from jaxident.fitting.evidence import Evidence
 from jaxident.language.formula import Formula
@@ -25,7 +26,7 @@ class FitData:
     ok: bool
     warnings: list[str]
     method: str
-    settings: dict[str, bool | int | float | str]
+    settings: ReportedSettings
     samples: int
     records: int
     degrees_of_freedom: float = np.inf

@@ -15,6 +15,7 @@ from jaxident.batch.trials import fit_trials
 from jaxident.diagnostics import findings
 from jaxident.errors import FitError, InputError
 from jaxident.estimators import Estimator, WeakForm
+from jaxident.estimators.base import ReportedSettings
 from jaxident.fitting.attempts import as_start, is_default
 from jaxident.fitting.maximum import maximise
 from jaxident.fitting.solution import Solution, describe
@@ -127,7 +128,7 @@ class Refined(Estimator):
     def warnings(self, model: Model, record: Record, estimate: Estimate) -> list[str]:
         return [] if estimate.ok else [str(findings.Failure(Status(int(estimate.status))))]
 
-    def settings(self) -> dict[str, bool | int | float | str]:
+    def settings(self) -> ReportedSettings:
         chosen, plan = describe(self.refinement), self._plan
         if plan is not None:
             chosen["shooting"] = "multiple" if plan.problem.segments.chained else "single"

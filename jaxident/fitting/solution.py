@@ -16,6 +16,7 @@ from jaxident.diagnostics.identifiability import idle_starts, inseparable
 from jaxident.diagnostics.noise import Noises, describe_noise
 from jaxident.diagnostics.responses import of_method, of_optima
 from jaxident.estimators import Estimator
+from jaxident.estimators.base import ReportedSettings
 from jaxident.integrate.steady import never_rests
 from jaxident.model import Estimate, Status
 from jaxident.numerics.backend import lanes_of, select
@@ -27,7 +28,6 @@ from jaxident.shooting.settings import Refinement
 from jaxident.shooting.solve import STEP_ERROR, Optimum, Start
 from jaxident.shooting.task import Task
 
-Settings = dict[str, bool | int | float | str]
 DISPERSION = "dispersion of {}"  # among the settings
 
 
@@ -46,7 +46,7 @@ class Solution:
     covariance: Float[np.ndarray, "listed listed"]
     status: Status
     method: str
-    settings: Settings
+    settings: ReportedSettings
     degrees_of_freedom: float = np.inf
     noise: Float[np.ndarray, " outputs"] | None = None
     states: Float[np.ndarray, "samples states"] | None = None
@@ -244,7 +244,7 @@ def _noise_level(task: Task, fitted: Fitted) -> Float[np.ndarray, " outputs"]:
     return np.where(known, np.sqrt(np.nanmean(np.where(known, sigma, 1) ** 2, axis=0)), levels)
 
 
-def _dispersions(fitted: Fitted) -> Settings:
+def _dispersions(fitted: Fitted) -> ReportedSettings:
     if fitted.scales is None:
         return {}
     outputs = zip(fitted.task.model.outputs, fitted.task.likelihoods, fitted.scales[0], strict=True)
@@ -268,11 +268,11 @@ def _without_noise(task: Task, optimum: Optimum) -> findings.Finding | None:
     return None
 
 
-def describe(refinement: Refinement, optimum: Optimum | None = None) -> Settings:
+def describe(refinement: Refinement, optimum: Optimum | None = None) -> ReportedSettings:
     given = refinement.likelihood
     if not isinstance(given, str):
         given = " and ".join(f"{kind} for {name}" for name, kind in given.items()) or "gaussian"
-    settings: Settings = {"likelihood": given}
+    settings: ReportedSettings = {"likelihood": given}
     if "student-t" in refinement.likelihood_names:
         settings["degrees_of_freedom"] = refinement.degrees_of_freedom
     if (optimiser := refinement.optimiser) is not None:

@@ -1,7 +1,7 @@
 """Checks on the numbers that users give."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, cast
 
 import numpy as np
@@ -24,13 +24,20 @@ def finite_number(label: str, value: Any) -> float:
     return float(value)
 
 
+def whole_number(name: str, value: Any, least: int, why: str = "") -> int:
+    """`value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}{why}, not {value!r}.")
+    return int(value)
+
+
 def named_numbers(kind: str, values: Values, names: Sequence[str]) -> tuple[float, ...]:
     """One finite number for each of `names`, from a mapping or a sequence."""
-    pairs = zip(names, in_order(kind, values, names), strict=True)
+    pairs = zip(names, one_for_each(kind, values, names), strict=True)
     return tuple(finite_number(f"The {kind} {name}", value) for name, value in pairs)
 
 
-def in_order(kind: str, values: Mapping | Sequence, names: Sequence[str]) -> list:
+def one_for_each(kind: str, values: Mapping | Sequence, names: Sequence[str]) -> list:
     """One value for each of `names`, from a mapping or a sequence."""
     if isinstance(values, Mapping):
         for name in values:

@@ -11,7 +11,7 @@ from jaxident.errors import InputError, unknown_name
 from jaxident.integrate.ground_truth import Trajectory, check_doses, read_signals, simulate
 from jaxident.language.formula import Formula
 from jaxident.model import Model, as_model
-from jaxident.numerics.checks import Values, in_order, is_number, named_numbers
+from jaxident.numerics.checks import Values, is_number, named_numbers, one_for_each
 from jaxident.numerics.compilation import float64_on_cpu
 
 # A start value may be its initial condition, rounded to six digits.
@@ -60,7 +60,7 @@ class System:
             raise InputError(f"duration must be a positive number, not {duration!r}.")
         check_doses(model, None)
         model.jumps.check_count(duration)
-        formulas = in_order("input", inputs or {}, model.inputs)
+        formulas = one_for_each("input", inputs or {}, model.inputs)
         vars(self).update(
             model=model,
             params=named_numbers("parameter", params, model.parameters),

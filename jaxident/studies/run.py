@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxident.errors import InputError
-from jaxident.filters.checks import whole_number
+from jaxident.numerics.checks import whole_number
 from jaxident.progress import progress as shown
 from jaxident.studies.execution.job import Job, OpenPool
 from jaxident.studies.execution.local import early_compiler, local_pool

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxident.errors import InputError
-from jaxident.filters.checks import check_fits, check_long_enough, whole_number
-from jaxident.numerics.checks import is_number
+from jaxident.filters.checks import check_fits, check_long_enough
+from jaxident.numerics.checks import is_number, whole_number
 from jaxident.simulation import System
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxident.errors import FitError, InputError
 from jaxident.filters import Weight
-from jaxident.filters.checks import whole_number
+from jaxident.numerics.checks import whole_number
 from jaxident.simulation import System
 from jaxident.simulation.noise import Noise
 from jaxident.theory import checks, hypotheses, levels

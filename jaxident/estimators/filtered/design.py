@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxident.estimators.filtered.windows import Bank
 from jaxident.filters import Weight, paper_kernels, polynomial_kernels
-from jaxident.filters.checks import check_long_enough, whole_number
+from jaxident.filters.checks import check_long_enough
 from jaxident.filters.kernels import sample_weight
+from jaxident.numerics.checks import whole_number
 
 
 class Design(NamedTuple):

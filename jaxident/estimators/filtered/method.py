@@ -2,8 +2,6 @@
 
 import abc
 import dataclasses
-import math
-from numbers import Real
 from typing import Any, Self
 
 import equinox as eqx
@@ -18,19 +16,20 @@ from jaxident.estimators.filtered.analysis import analyse, examine, to_estimate
 from jaxident.estimators.filtered.design import Design
 from jaxident.estimators.filtered.regression import Rule
 from jaxident.estimators.filtered.survey import Survey
-from jaxident.estimators.filtered.tuning import choose
+from jaxident.estimators.filtered.tuning import choose_design
 from jaxident.estimators.filtered.warnings import warnings_for
 from jaxident.filters import Weight
-from jaxident.filters.checks import check_fits, whole_number
+from jaxident.filters.checks import check_fits
 from jaxident.model import Estimate, Model, Record
+from jaxident.numerics.checks import is_number, whole_number
 from jaxident.numerics.compilation import on_host
 
 
-def optional_count(name: str, least: int = 1) -> Any:
+def optional_count(name: str) -> Any:
     """A field that fixes array shapes, or is `None`."""
 
     def checked(value: Any) -> int | None:
-        return None if value is None else whole_number(name, value, least)
+        return None if value is None else whole_number(name, value, 1)
 
     return eqx.field(static=True, default=None, converter=checked)
 
@@ -40,8 +39,7 @@ def check_number(name: str, value: Any, *, zero: bool = False) -> None:
     if isinstance(value, Tracer):
         return
     number = value.item() if getattr(value, "shape", None) == () else value
-    real = isinstance(number, Real) and not isinstance(number, bool)
-    if not (real and math.isfinite(number) and (float(number) > 0 or (zero and number == 0))):
+    if not is_number(number) or number < 0 or (number == 0 and not zero):
         least = "of at least 0" if zero else "above 0"
         raise InputError(f"{name} must be one finite number {least}, not {value!r}.")
 
@@ -103,7 +101,7 @@ class FilterMethod(Estimator):
         survey = Survey(model, record, design, self._noise(model))
         if not design.is_open:
             return self, survey
-        chosen = choose(survey, design, self.rule())
+        chosen = choose_design(survey, design, self.rule())
         degree = {} if design.paper else {"degree": chosen.degree}
         return dataclasses.replace(self, window=chosen.window, **degree), survey
 

@@ -10,7 +10,7 @@ from jaxident.estimators.filtered.survey import Survey
 _BIAS_PENALTY = 2  # above 1, which gives the least error, for the sake of the intervals
 
 
-def choose(survey: Survey, design: Design, rule: Rule) -> Design:
+def choose_design(survey: Survey, design: Design, rule: Rule) -> Design:
     """`design` with its open settings filled in."""
     trusted, scaled = reference_rungs(survey, design, rule), survey.scaled(design)
     degrees = [design.order + extra for extra in survey.extra_degrees]

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxident.errors import InputError
-from jaxident.estimators.base import Estimator
+from jaxident.estimators.base import Estimator, ReportedSettings
 from jaxident.estimators.weak_form.adaptation import adapt
 from jaxident.estimators.weak_form.checks import judge
 from jaxident.estimators.weak_form.regression import Regression, WarmStart, set_up, solve
@@ -114,7 +114,7 @@ class WeakForm(Estimator):
     def warnings(self, model: Model, record: Record, estimate: Estimate) -> list[str]:
         return warnings_for(model, record, estimate)
 
-    def settings(self) -> dict[str, bool | int | float | str]:
+    def settings(self) -> ReportedSettings:
         chosen = super().settings()
         if self.interpolation == "cubic":
             del chosen["interpolation"]

@@ -25,7 +25,7 @@ class Agreement(NamedTuple):
     decimated: bool = False
 
 
-def in_order(groups: Groups, *columns: Column) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+def rows_by_record(groups: Groups, *columns: Column) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
     """The rows with values, record by record, and which of them follow one of the same record."""
     rows = np.flatnonzero(np.logical_and.reduce([np.isfinite(c.values) for c in columns]))
     if groups is None or len(groups) != len(columns[0].values):
@@ -37,7 +37,7 @@ def in_order(groups: Groups, *columns: Column) -> tuple[NDArray[np.intp], NDArra
 def with_stamps(lead: Column, other: Column, unit: str, groups: Groups) -> Agreement | None:
     """One of the two holds stamps, and the other numbers in `unit`, if that is known."""
     numbers, stamps = (other, lead) if lead.content == "stamps" else (lead, other)
-    rows, within = in_order(groups, numbers, stamps)
+    rows, within = rows_by_record(groups, numbers, stamps)
     counted, stamped = numbers.values[rows], stamps.values[rows]
     within &= _runs_on(counted)
     spans = [abs(np.diff(each)[within].sum()) for each in (counted, stamped)]
@@ -66,7 +66,7 @@ def with_stamps(lead: Column, other: Column, unit: str, groups: Groups) -> Agree
 
 def with_step(lead: Column, unit: str, step: StatedStep, groups: Groups) -> Agreement | None:
     """A column may have gaps and replicates, so its mean, usual or least step may be the one."""
-    rows, within = in_order(groups, lead)
+    rows, within = rows_by_record(groups, lead)
     times = lead.values[rows]
     within &= _runs_on(times)
     steps = np.abs(np.diff(times))[within]
@@ -95,7 +95,7 @@ def with_step(lead: Column, unit: str, step: StatedStep, groups: Groups) -> Agre
 
 def is_even(column: Column, groups: Groups) -> bool:
     """Whether most of its steps are the same, as a clock's are and a signal's are not."""
-    rows, within = in_order(groups, column)
+    rows, within = rows_by_record(groups, column)
     steps = np.diff(column.values[rows])[within]
     return bool(np.mean(np.isclose(steps, np.median(steps), rtol=_NOMINAL, atol=0)) > 0.5)
 

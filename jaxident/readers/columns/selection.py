@@ -86,9 +86,9 @@ def choose_signals(
             column = None if by_its_unit or column in (*given.values(), *reserved) else column
         if column:
             signals[name] = column
-        elif name not in optional and (len(wanted) > 1 or is_named(source)):
+        elif name not in optional and (len(wanted) > 1 or has_names(source)):
             raise _not_found(source, name)
-    if wanted and not signals and (len(wanted) > 1 or is_named(source)):
+    if wanted and not signals and (len(wanted) > 1 or has_names(source)):
         raise _not_found(source, *wanted)
     return signals
 
@@ -222,7 +222,7 @@ def is_pattern(source: Source, label: str | int | None) -> bool:
     return not (matching(source, label) or _formula(source, label))
 
 
-def is_named(source: Source) -> bool:
+def has_names(source: Source) -> bool:
     return any(
         column.name and not re.fullmatch(r"\w+\[\d+]", column.name) for column in source.filled
     )

@@ -15,7 +15,7 @@ import numpy as np
 from jaxident.errors import InputError
 from jaxident.readers.columns import agreement
 from jaxident.readers.columns.names import listed
-from jaxident.readers.columns.selection import is_named
+from jaxident.readers.columns.selection import has_names
 from jaxident.readers.options import option
 from jaxident.readers.source import AmbiguousColumn, Column, Source, StatedStep, Values
 from jaxident.readers.units import SECONDS, fold, split_run, split_unit, time_rank, time_unit
@@ -170,7 +170,7 @@ def _unnamed_clock(
         return Clock(first)
     guess = f"No column is named as time, so {first} was taken for it, because it increases."
     warnings = [f"{guess} If it is not, give {option('time')} or {option('dt')}."]
-    return _checked(Clock(first, warnings=warnings if is_named(source) else []))
+    return _checked(Clock(first, warnings=warnings if has_names(source) else []))
 
 
 def _may_be_time(column: Column, groups: agreement.Groups, stated: bool) -> bool:
@@ -216,7 +216,7 @@ def _is_candidate(column: Column, rank: float, groups: agreement.Groups) -> bool
         return rank < _PLAIN or _rises(column, groups, _MOST_REPLICATES)
     if column.fault:
         return True
-    rows, within = agreement.in_order(groups, column)
+    rows, within = agreement.rows_by_record(groups, column)
     return bool(np.diff(column.values[rows])[within].any())
 
 
@@ -224,7 +224,7 @@ def _rises(column: Column, groups: agreement.Groups, rows_to_a_time: float) -> b
     """Mostly, so that a time with a few faults is still chosen, and its faults are named."""
     if column.fault:
         return False
-    rows, within = agreement.in_order(groups, column)
+    rows, within = agreement.rows_by_record(groups, column)
     later, earlier = column.values[rows[1:][within]], column.values[rows[:-1][within]]
     rises, falls = np.count_nonzero(later > earlier), np.count_nonzero(later < earlier)
     return bool(rises > _RISES_TO_A_FALL * falls and rises > len(later) / rows_to_a_time)

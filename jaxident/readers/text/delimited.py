@@ -12,7 +12,13 @@ from jaxident.readers.options import MAX_LINE_BYTES, MAX_PREAMBLE, Form, check_w
 from jaxident.readers.source import Bytes, Content, Source
 from jaxident.readers.text import dialect, serial
 from jaxident.readers.text.bulk import BlockParser
-from jaxident.readers.text.encoding import LEGACY, decode, other_readings, prepare, with_line_feeds
+from jaxident.readers.text.encoding import (
+    LEGACY,
+    ascii_compatible,
+    decode,
+    other_readings,
+    with_line_feeds,
+)
 from jaxident.readers.text.rows import Piece, Row, RowStream
 from jaxident.readers.text.tables import read_tables
 from jaxident.readers.units import split_unit
@@ -27,7 +33,7 @@ _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) ?"[^"]*$')
 
 
 def read_delimited(data: Bytes, form: Form) -> list[Source]:
-    data, encoding = prepare(data, form.encoding)
+    data, encoding = ascii_compatible(data, form.encoding)
     lines = data[:_HEAD].split(b"\n", _HEAD_LINES)
     head = [decode(line).rstrip("\r") for line in (lines[:-1] if len(lines) > 50 else lines)]
     stamped, names = serial.is_stamped(head), serial.pair_names(head)

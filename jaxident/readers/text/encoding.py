@@ -27,7 +27,7 @@ _CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _HEAD = 2**16
 
 
-def prepare(data: Bytes, encoding: str | None) -> tuple[Bytes, str]:
+def ascii_compatible(data: Bytes, encoding: str | None) -> tuple[Bytes, str]:
     """Bytes whose digits and marks are ASCII, for `decode`, and the name of their encoding.
 
     That holds as it is for UTF-8 and the code pages, so a large file is seldom copied.
@@ -74,7 +74,7 @@ def decode(line: bytes) -> str:
 
 def decode_text(data: bytes) -> str:
     """A whole file of text, such as a model's equations."""
-    return "\n".join(map(decode, prepare(data, None)[0][:].split(b"\n")))
+    return "\n".join(map(decode, ascii_compatible(data, None)[0][:].split(b"\n")))
 
 
 def with_line_feeds(data: bytes) -> bytes:

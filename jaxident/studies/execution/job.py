@@ -72,7 +72,7 @@ class Job:
             for message in precision.precision_warnings(self.header):
                 warnings.warn(message, stacklevel=3)  # now, before a long run is spent on it
             if store is not None:
-                store.prepare(self.header, self.trials)
+                store.begin_run(self.header, self.trials)
                 self.notes += [
                     f"{p.name} was damaged and is computed again." for p in store.damaged
                 ]

@@ -66,10 +66,10 @@ class Worker:
     def program(self, number: int) -> Program | HostProgram:
         with self._locks[number]:
             if number not in self._programs:
-                self._programs[number] = self._prepare(self.plan.kernels[number][0])
+                self._programs[number] = self._compiled(self.plan.kernels[number][0])
             return self._programs[number]
 
-    def _prepare(self, kernel: Kernel) -> Program | HostProgram:
+    def _compiled(self, kernel: Kernel) -> Program | HostProgram:
         if isinstance(kernel, HostFits):
             return HostProgram(dataclasses.replace(kernel, source=self._on_host(kernel.source)))
         return compile_kernel(kernel, self.plan.precision, self.memory, self.trials)

@@ -14,11 +14,10 @@ from jaxident.discovery.library import as_texts
 from jaxident.discovery.method import Discover
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import BY_NAME, Estimator, WeakForm
-from jaxident.filters.checks import whole_number
 from jaxident.language.formula import Formula
 from jaxident.model import Model, as_model
 from jaxident.model.interpolation import check_interpolation
-from jaxident.numerics.checks import is_number
+from jaxident.numerics.checks import is_number, whole_number
 from jaxident.studies.specification.whole_fit import WholeFit
 
 MethodTable = str | Estimator | Mapping[str, Any]

@@ -16,7 +16,7 @@ Schedule = int | tuple[float, ...]
 _EVEN = 1e-3
 
 
-def read_times(times: Any) -> tuple[tuple[float, ...], ...]:
+def checked_schedules(times: Any) -> tuple[tuple[float, ...], ...]:
     """One list of times, or a list of such lists, checked."""
     listed = as_list("times", np.asarray(times) if isinstance(times, range) else times)
     several = isinstance(listed[0], list | tuple | range) or getattr(listed[0], "ndim", 0)

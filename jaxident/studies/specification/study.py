@@ -8,8 +8,8 @@ from typing import Any, Literal, cast
 from jaxident.discovery.method import Discover
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators.filtered.method import FilterMethod
-from jaxident.filters.checks import whole_number
 from jaxident.integrate.plain import is_plain
+from jaxident.numerics.checks import whole_number
 from jaxident.simulation import System
 from jaxident.simulation.noise import Noise
 from jaxident.studies.specification.methods import (
@@ -22,7 +22,7 @@ from jaxident.studies.specification.methods import (
     expand,
 )
 from jaxident.studies.specification.quantities import Quantities
-from jaxident.studies.specification.schedules import Schedule, is_even, read_times
+from jaxident.studies.specification.schedules import Schedule, checked_schedules, is_even
 from jaxident.theory import Holder
 from jaxident.theory.checks import as_system
 
@@ -69,7 +69,7 @@ class Study:
             counts = as_list("samples", self.samples)
             vars(self)["samples"] = tuple(_bounded("samples", n, 2, MAX_SAMPLES) for n in counts)
         else:
-            vars(self)["times"] = read_times(self.times)
+            vars(self)["times"] = checked_schedules(self.times)
         listed = tuple(map(as_system, as_list("system", self.system)))
         vars(self).update(
             system=listed if isinstance(self.system, list | tuple) else as_system(self.system),

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 from jaxident.errors import InputError, unknown_name
 from jaxident.estimators import Estimator
+from jaxident.estimators.base import ReportedSettings
 from jaxident.model import Estimate, Model, Record
 from jaxident.studies.fit_records import fit_record
 
@@ -58,7 +59,7 @@ class WholeFit(Estimator):
             raise InputError(f"The method fit cannot take a trial's record: {error}") from None
         return self
 
-    def settings(self) -> dict[str, bool | int | float | str]:
+    def settings(self) -> ReportedSettings:
         # The key "method" labels the cell.
         named = {"first" if key == "method" else key: v for key, v in self.options.items()}
         return {key: _label(value) for key, value in named.items() if value is not None}

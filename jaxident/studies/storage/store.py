@@ -172,7 +172,7 @@ class Store:
         ends = zip([0, *(f.stop for f in files)], [*(f.start for f in files), limit], strict=True)
         return [range(start, stop) for start, stop in ends if start < stop]
 
-    def prepare(self, header: Header, trials: int) -> None:
+    def begin_run(self, header: Header, trials: int) -> None:
         """Record what is asked for, and clear away what earlier runs left unfinished or damaged."""
         stored = self.manifest()
         with self._explaining_failure():
