@@ -1,7 +1,7 @@
 """What the host level raises. Traced code reports a `Status` instead."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class InputError(ValueError):
@@ -23,3 +23,9 @@ def unknown_name(kind: str, name: object, choices: Iterable[str]) -> InputError:
         f"Unknown {kind} {name!r}.{hint} "
         + (f"Choose from {listed}." if choices else "There are none.")
     )
+
+
+def check_known(kind: str, names: Iterable[object], choices: Collection[str]) -> None:
+    for name in names:
+        if name not in choices:
+            raise unknown_name(kind, name, choices)

@@ -25,10 +25,10 @@ from jaxident.cli.shared import (
 from jaxident.deadline import stopped_by_interrupt
 from jaxident.errors import InputError
 from jaxident.fitting.bootstrap import FEWEST_TRIALS
-from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.many import fit_many
 from jaxident.fitting.options import parameters_named_as_columns, parse_with_fixed
 from jaxident.model import as_model
+from jaxident.model.derived import parse_derived
 from jaxident.numerics.checks import whole_number
 from jaxident.petab.problem import read_petab
 from jaxident.reports.fit_report import FILES, check_folder

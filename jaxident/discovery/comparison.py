@@ -21,6 +21,7 @@ from jaxident.discovery.library import Library, Terms
 from jaxident.discovery.subsets import Subsets
 from jaxident.errors import InputError
 from jaxident.estimators.weak_form.adaptation import fit_piece
+from jaxident.estimators.weak_form.checks import scatter_of
 from jaxident.estimators.weak_form.regression import (
     Iterate,
     Regression,
@@ -34,7 +35,6 @@ from jaxident.estimators.weak_form.windows import Windows
 from jaxident.model import Model, Record
 from jaxident.model.interpolation import Interpolation
 from jaxident.numerics.chain import project, solve_chain
-from jaxident.numerics.linalg import sum_by_group
 from jaxident.numerics.noise_level import noise_level
 
 _STEPS = 8  # of Gauss–Newton for a set: one that takes more is far from the data
@@ -42,7 +42,6 @@ _SETTLED = 0.1  # a fall in the chi-squared, too small to sway a choice
 _LOOSE = 0.5  # of the bandwidth that the windows can show
 _RUNAWAY = 100  # in chi-squared for each row, where a settled fit has less than 1
 _CHANCE = 8  # over the root of the samples: three standard errors of a ratio of noise variances
-_STRETCHES = (16, 64, 256)  # parts of a record, between which scatter is measured
 # An equation's error repeats with the motion, so ever more of it is not ever more evidence. It
 # counts as at most this many independent values: a term must then explain some 5 % of it.
 _INDEPENDENT = 256
@@ -180,10 +179,7 @@ class Comparison:
         pulls = np.einsum("wrt,wr->wt", own, residual.reshape(shape[:2]))
         pulls -= (own**2).sum(axis=1) * pulls.sum(axis=0)
         sizes = self.problem.data.samples.sum(axis=1)
-        position, scatter = (sizes.cumsum() - sizes / 2) / sizes.sum(), (pulls**2).sum(axis=0)
-        for count in _STRETCHES if misfit else ():
-            totals = sum_by_group(pulls, (position * count).astype(int) % count, count)
-            scatter = np.maximum(scatter, (totals**2).sum(axis=0) * count / (count - 1))
+        scatter = scatter_of(pulls, sizes) if misfit else (pulls**2).sum(axis=0)
         # One term's scatter is itself noisy, so it only ever adds to its equation's mean.
         scatter = scatter.reshape(len(self.misfits), -1)
         least = np.maximum(scatter.mean(axis=1), self.anchor.process_freedom / _INDEPENDENT)

@@ -16,9 +16,10 @@ from jaxtyping import Float
 from jaxident.discovery.comparison import Comparison, Data, Linearised, Solved, anchored
 from jaxident.discovery.library import Terms
 from jaxident.discovery.subsets import Subsets
-from jaxident.errors import InputError
-from jaxident.estimators.weak_form.windows import Windows, choose_degree, choose_windows
-from jaxident.numerics.noise_level import noise_level
+from jaxident.estimators.weak_form.windows import (
+    Windows,
+    windows_for,
+)
 
 # Kass & Raftery (JASA 90, 1995) call odds beyond 20 to 1 strong evidence. Closer sets are rivals.
 RIVAL_ODDS = 20
@@ -84,16 +85,9 @@ def select(data: Data) -> Selection:
 
 def _windows(data: Data) -> tuple[Windows, int, float]:
     """The weak form's windows and degree, and the share of the record that they cover."""
-    times, outputs, starts = data.record.times, data.record.outputs, data.record.starts
-    noise, model = noise_level(times, outputs, starts), data.library.full
-    degree = choose_degree(max(model.orders), float(np.max(noise / np.nanstd(outputs, axis=0))))
-    windows = choose_windows(times, outputs, starts, noise, degree, None)
-    if not (count := len(windows.left)):
-        raise InputError(
-            "Too few samples: no stretch of the record has all states measured close together. "
-            "Give a longer record, or one with fewer gaps."
-        )
-    local = len(model.outputs) * (degree + 1)
+    model = data.library.full
+    windows, degree = windows_for(data.record, max(model.orders))
+    count, local = len(windows.left), len(model.outputs) * (degree + 1)
     most = min(_WINDOWS, max(_ENTRIES // (local * (local + len(model.parameters))), 8 * _STRETCHES))
     if count <= most:
         return windows, degree, 1.0

@@ -10,12 +10,11 @@ from jaxtyping import Float, Int
 from jaxident.errors import FitError, InputError
 from jaxident.estimators import Estimator
 from jaxident.files import to_plain
-from jaxident.fitting.derived import per_record
 from jaxident.fitting.fit_data import FitData
 from jaxident.fitting.replicas import experiment_of
-from jaxident.language.calculus import derivative
-from jaxident.language.expression import Name, evaluate, substitute
+from jaxident.language.expression import Name, Number, evaluate, substitute
 from jaxident.model import Estimate, Status
+from jaxident.model.derived import per_record, variance_of, written_out
 from jaxident.numerics.checks import whole_number
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
@@ -164,7 +163,7 @@ def bootstrap(
     if not any(fit.stderr.values()):
         raise InputError("The fit has no free parameter, so there is nothing to refit.")
     pilot, first, inputs, *rest = np.random.default_rng(seed).spawn(2 + len(fit.model.outputs))
-    streams = [inputs, first, *rest]
+    streams = [inputs, first, *rest]  # in this order, a seed gives the trials that it always has
     with float64_on_cpu(), progress("Bootstrap"), np.errstate(all="ignore"):
         names, own, curve, noise, refit, batch = experiment_of(fit, data, method, pilot)
         parts = []
@@ -193,11 +192,11 @@ def _quantities(fit: FitData, names: list[str], found: Estimate) -> tuple[dict, 
     free = [name for name in names if fit.stderr[name] != 0]
     values = {name: params[names.index(name)] for name in free}
     stderr = {name: errors[names.index(name)] for name in free}
-    known = {Name(name): value for name, value in (fit.params | values).items()}
-    expanded, zero = {}, 0 * params[0]
-    for name, formula in per_record(fit.formulas, fit.each, fit.labels).items():
-        expanded[Name(name)] = node = substitute(formula.expression, expanded)
-        slopes = [zero + evaluate(derivative(node, Name(each)), known) for each in names]
+    held = {Name(name): Number(value) for name, value in fit.params.items() if name not in free}
+    known, zero = dict(zip(map(Name, names), params, strict=True)), 0 * params[0]
+    covariance = np.moveaxis(found.covariance, (-2, -1), (0, 1))
+    for name, node in written_out(per_record(fit.formulas, fit.each, fit.labels)).items():
+        node = substitute(node, held)
         values[name] = zero + evaluate(node, known)
-        stderr[name] = np.sqrt(np.einsum("i...,...ij,j...->...", slopes, found.covariance, slopes))
+        stderr[name] = zero + np.sqrt(variance_of(node, known, covariance))
     return values, stderr

@@ -9,10 +9,10 @@ from jaxtyping import Float
 from jaxident.diagnostics.findings import Outlier
 from jaxident.errors import InputError
 from jaxident.estimators.base import ReportedSettings
-from jaxident.fitting.derived import Quantity, per_record, propagate
 from jaxident.fitting.evidence import Evidence
 from jaxident.language.formula import Formula
 from jaxident.model import Model
+from jaxident.model.derived import Quantity, per_record, propagate
 from jaxident.shooting.settings import Refinement
 
 

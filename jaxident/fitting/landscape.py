@@ -9,7 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxident.diagnostics.profiles import held_fits
-from jaxident.errors import FitError, InputError, unknown_name
+from jaxident.errors import FitError, InputError, check_known
 from jaxident.estimators import Estimator, WeakForm
 from jaxident.fitting.attempts import as_start, first_estimate, is_default
 from jaxident.fitting.maximum import maximise
@@ -99,9 +99,7 @@ class Landscape:
 
     def _points(self, grid: Mapping[str, ArrayLike], at: Mapping[str, float]) -> np.ndarray:
         names = list(self.params)
-        for name in (*grid, *at):
-            if name not in names:
-                raise unknown_name("parameter", name, names)
+        check_known("parameter", (*grid, *at), names)
         axes = np.meshgrid(*(_values(*pair) for pair in grid.items()), indexing="ij")
         columns = self.params | {name: _values(name, [value])[0] for name, value in at.items()}
         columns |= dict(zip(grid, axes, strict=True))

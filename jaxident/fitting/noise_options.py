@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxident.errors import InputError, unknown_name
+from jaxident.errors import InputError, check_known
 from jaxident.language.expression import Name, evaluate, names, to_text
 from jaxident.model import Model
 from jaxident.model.columns import Sigma
@@ -32,9 +32,7 @@ def noise_formulas(sigma: Sigma, data: Any) -> dict[str, str]:
 
 
 def check_noise(model: Model, sigma: Sigma, refinement: Refinement) -> None:
-    for name in model.deviations.outputs:
-        if name not in model.outputs:
-            raise unknown_name("output in sigma:", name, model.outputs)
+    check_known("output in sigma:", model.deviations.outputs, model.outputs)
     given = (*(sigma if isinstance(sigma, Mapping) else ()), *model.deviations.outputs)
     for name, likelihood in zip(model.outputs, refinement.likelihoods(model), strict=True):
         if likelihood.is_count and name in given:

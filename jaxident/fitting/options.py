@@ -8,10 +8,9 @@ from typing import Any, Literal, NamedTuple, cast, get_args
 import numpy as np
 
 from jaxident.deadline import time_limit
-from jaxident.errors import InputError, unknown_name
+from jaxident.errors import InputError, check_known, unknown_name
 from jaxident.estimators import BY_NAME, Estimator, WeakForm
 from jaxident.fitting.attempts import is_default
-from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.noise_options import check_noise, missing_columns, noise_formulas
 from jaxident.fitting.refined import Refined
 from jaxident.language.expression import Name, names, to_text
@@ -19,6 +18,7 @@ from jaxident.language.formula import Formula
 from jaxident.model import Model, as_model
 from jaxident.model.censoring import Limits, check_limits
 from jaxident.model.columns import Sigma, has_column, measured_in
+from jaxident.model.derived import parse_derived
 from jaxident.model.deviations import with_formulas
 from jaxident.model.interpolation import UNNAMED, Interpolation, check_interpolation, is_named
 from jaxident.model.model import fix
@@ -269,9 +269,7 @@ def _own_parameters(each: Any, model: Model, fixed: Mapping[str, float]) -> tupl
     if not isinstance(each, list | tuple | set):
         raise InputError(f'each lists parameters, as in ["k"], not {each!r}.')
     free = [name for name in model.parameters if name not in fixed]
-    for name in each:
-        if name not in free:
-            raise unknown_name("free parameter in each:", name, free)
+    check_known("free parameter in each:", each, free)
     return tuple(name for name in free if name in each)
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from jaxident.estimators import Estimator
 from jaxident.fitting.bootstrap import Bootstrap, bootstrap
-from jaxident.fitting.derived import parse_derived, per_record, propagate
 from jaxident.fitting.fit_data import FitData
 from jaxident.fitting.prediction import GivenStart, score_records, simulate_records
 from jaxident.fitting.revisit import profiled
@@ -15,6 +14,7 @@ from jaxident.fitting.storage import read_fields, save_fit
 from jaxident.fitting.summary import summarise
 from jaxident.language.formula import Formula
 from jaxident.model import Model
+from jaxident.model.derived import parse_derived, per_record, propagate
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from jaxident.diagnostics.profiles import profile_intervals
-from jaxident.errors import FitError, InputError, unknown_name
+from jaxident.errors import FitError, InputError, check_known
 from jaxident.fitting.case import cleaned
 from jaxident.fitting.fit_data import FitData
 from jaxident.model import Status
@@ -76,9 +76,7 @@ def profiled(
     every, stderr = list(fit.params), np.array(list(fit.stderr.values()))
     free = [name for name, error in zip(every, stderr, strict=True) if error != 0]
     names = free if names is None else [names] if isinstance(names, str) else list(names)
-    for name in names:
-        if name not in free:
-            raise unknown_name("free parameter", name, free)
+    check_known("free parameter", names, free)
     indices = list(map(every.index, names))
     with float64_on_cpu(), progress("Profiling"), np.errstate(all="ignore"):
         optimum = optimum_of(fit, task_of(fit, data))

@@ -14,10 +14,10 @@ import numpy as np
 from jaxident.diagnostics.findings import Outlier
 from jaxident.errors import InputError
 from jaxident.files import to_plain, write_atomically
-from jaxident.fitting.derived import parse_derived
 from jaxident.fitting.evidence import Evidence, Weighed
 from jaxident.fitting.fit_data import FitData
 from jaxident.model import Model, as_model
+from jaxident.model.derived import parse_derived
 from jaxident.model.deviations import with_formulas
 from jaxident.model.interpolation import Interpolation
 from jaxident.model.parameters import listed_names

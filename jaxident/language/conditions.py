@@ -1,10 +1,10 @@
 """Conditions of time alone, such as `abs(t - 12) < 0.1`, taken out of the rates.
 
 Every jump or kink in time is a whole number that selects a smooth formula: the truth of a
-comparison, the branch of `abs`, the turns of `mod`, or the cell of a table.
-That number, the condition's side, stays as it is while some
-quantity stays between two limits. A solver that holds the sides, and stops at each edge to change
-one, meets only smooth rates, and can step over no pulse.
+comparison, the branch of `abs`, the turns of `mod`, or the cell of a table. That number, the
+condition's side, stays as it is while some quantity stays between two limits. A solver that holds
+the sides, and stops at each edge to change one, meets only smooth rates, and can step over no
+pulse.
 """
 
 import math

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
-from jaxident.errors import InputError, unknown_name
+from jaxident.errors import InputError, check_known, unknown_name
 from jaxident.language.calculus import depends_on, split
 from jaxident.language.expression import (
     ALONG,
@@ -105,9 +105,7 @@ def parse_equations(text: str, fixed: Collection[str] = ()) -> Equations:
 
 def with_values(equations: Equations, values: Mapping[str, float]) -> str:
     """The text with numbers for some parameters."""
-    for name in values:
-        if name not in equations.parameters:
-            raise unknown_name("parameter", name, equations.parameters)
+    check_known("parameter", values, equations.parameters)
     return "; ".join(each.to_text(values) for each in equations.statements)
 
 

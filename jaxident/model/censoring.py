@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxident.errors import InputError, unknown_name
+from jaxident.errors import InputError, check_known
 from jaxident.model.model import Model
 from jaxident.model.samples import Samples, no_limits
 from jaxident.model.tables import FileTable
@@ -23,9 +23,7 @@ def check_limits(model: Model, below: Any, above: Any) -> tuple[dict[str, float]
             raise InputError(
                 f'{option} maps outputs to their limits, as in {{"c": 0.1}}, not {limits!r:.60}.'
             )
-        for name in limits or ():
-            if name not in model.outputs:
-                raise unknown_name(f"output in {option}:", name, model.outputs)
+        check_known(f"output in {option}:", limits or (), model.outputs)
         checked.append({n: finite_number(f"{option}[{n!r}]", v) for n, v in (limits or {}).items()})
     low, high = checked
     for name in low.keys() & high.keys():

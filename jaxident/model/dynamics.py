@@ -5,28 +5,38 @@ returns a list. Those of text also work entry by entry on arrays, NumPy's includ
 """
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxident.errors import InputError
+from jaxident.errors import InputError, check_known
 from jaxident.language.equations import Equations, Signal, Term
 from jaxident.language.expression import (
     UNRESERVED,
     Call,
     Expression,
     Name,
+    Number,
     calls,
     evaluate_all,
     map_children,
 )
 from jaxident.language.smoothing import smoothed
 from jaxident.model.jumps import Jumps
+from jaxident.numerics.checks import finite_number
+
+_ONE_NUMBER_EACH = (
+    "Each parameter is one number with a name of its own. For an array, list a name for each "
+    'entry, as in parameters=["a11", "a12", "a21", "a22"], and build it in the function with '
+    "params[:4].reshape(2, 2)."
+)
 
 
 @dataclass(frozen=True)
@@ -174,6 +184,66 @@ class Functions:
         }
 
 
+def checked_functions(
+    rates: Callable[..., Any],
+    states: tuple[str, ...],
+    parameters: tuple[str, ...],
+    inputs: tuple[str, ...],
+    observations: Mapping[str, Callable[..., Any]],
+    initial: Mapping[str, float | Callable[..., Any]],
+    start_time: float,
+    delays: Mapping[str, str | float],
+) -> Functions:
+    """The arguments are those of `Model.from_functions`. Each function is traced once."""
+    if not all(isinstance(name, str) for name in parameters):
+        raise InputError(f"parameters must list names. {_ONE_NUMBER_EACH}")
+    _check_distinct(*states, *observations, *inputs, *parameters)
+    check_known("state in initial:", initial, states)
+    check_known("input in delays:", delays, inputs)
+    check_known("parameter", (v for v in delays.values() if isinstance(v, str)), parameters)
+    lags = (delays.get(name, 0.0) for name in inputs)
+    lags = (Name(v) if isinstance(v, str) else Number(finite_number("A delay", v)) for v in lags)
+    functions = Functions(
+        rates,
+        states,
+        tuple(observations.items()),
+        tuple(
+            (name, value if callable(value) else finite_number(f"initial[{name!r}]", value))
+            for name, value in initial.items()
+        ),
+        finite_number("start_time", start_time) if initial else None,
+        tuple(map(Signal, inputs, lags)),
+    )
+    observe = partial(functions.observe, (*states, *observations))
+    try:
+        for function in (functions.rates, functions.initial, observe):
+            jax.eval_shape(function, *_shapes(len(parameters), len(states), len(inputs)))
+    except (InputError, jax.errors.JAXTypeError):
+        raise
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"A function fails on vectors of {len(parameters)} parameter(s), {len(states)} "
+            f"state(s) and {len(inputs)} input(s): {error}. {_ONE_NUMBER_EACH}"
+        ) from error
+    return functions
+
+
+def feature_names(
+    features: Features,
+    given: Sequence[str] | None,
+    states: int,
+    outputs: tuple[str, ...],
+    inputs: tuple[str, ...],
+) -> tuple[str, ...]:
+    """A parameter for each column of the matrix, by default `theta1, theta2, ...`."""
+    count = jax.eval_shape(features.matrix, *_shapes(states, len(inputs))).shape[1]
+    names = tuple(given or (f"theta{i + 1}" for i in range(count)))
+    if len(names) != count:
+        raise InputError(f"There are {count} features but {len(names)} names in parameters.")
+    _check_distinct(*outputs, *inputs, *names)
+    return names
+
+
 def rates_from_terms(
     terms: list[Term], orders: tuple[int, ...], params: Any, state: Any
 ) -> list[Any]:
@@ -216,3 +286,13 @@ def _call(function: Callable[..., Any], state: Any, inputs: Any, t: Any) -> Arra
     except TypeError:
         pass
     return jnp.asarray(function(*arguments))
+
+
+def _check_distinct(*names: str) -> None:
+    if len({"t", *names}) <= len(names):
+        raise InputError(f"Names must differ from each other and from t, but are {names}.")
+
+
+def _shapes(*sizes: int) -> list[jax.ShapeDtypeStruct]:
+    """Vectors of these sizes, and a time."""
+    return [jax.ShapeDtypeStruct(shape, np.float32) for shape in (*((n,) for n in sizes), ())]

@@ -7,12 +7,11 @@ from itertools import accumulate
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxident.errors import InputError, unknown_name
+from jaxident.errors import InputError, check_known
 from jaxident.language.equations import (
     MAX_ORDER,
     Equations,
@@ -21,24 +20,25 @@ from jaxident.language.equations import (
     parse_equations,
     with_values,
 )
-from jaxident.language.expression import Expression, Name, Number, evaluate_all, to_text
+from jaxident.language.expression import Expression, Name, evaluate_all, to_text
 from jaxident.language.impulses import Impulse
 from jaxident.model.deviations import Deviations, standard_deviations, with_deviations
-from jaxident.model.dynamics import Features, Functions, HeldFeatures, Text, rates_from_terms
+from jaxident.model.dynamics import (
+    Features,
+    Functions,
+    HeldFeatures,
+    Text,
+    checked_functions,
+    feature_names,
+    rates_from_terms,
+)
 from jaxident.model.jumps import Jumps
 from jaxident.numerics.backend import namespace
-from jaxident.numerics.checks import finite_number
 
 State = Float[Array, " states"]
 Inputs = Float[Array, " inputs"]
 Params = Float[Array, " parameters"]
 Names = str | Sequence[str]
-
-_ONE_NUMBER_EACH = (
-    "Each parameter is one number with a name of its own. For an array, list a name for each "
-    'entry, as in parameters=["a11", "a12", "a21", "a22"], and build it in the function with '
-    "params[:4].reshape(2, 2)."
-)
 
 
 class Model(eqx.Module):
@@ -89,42 +89,11 @@ class Model(eqx.Module):
         a parameter. `measured` names the outputs, which are by default the states.
         """
         parameters = _names(parameters) if isinstance(parameters, Iterable) else (parameters,)
-        if not all(isinstance(name, str) for name in parameters):
-            raise InputError(f"parameters must list names. {_ONE_NUMBER_EACH}")
-        states, inputs = _names(states), _names(inputs)
-        observations, initial, delays = observations or {}, initial or {}, delays or {}
-        _check_distinct(*states, *observations, *inputs, *parameters)
-        _check_known("state in initial:", initial, states)
-        _check_known("input in delays:", delays, inputs)
-        _check_known("parameter", (v for v in delays.values() if isinstance(v, str)), parameters)
-        lags = (delays.get(name, 0.0) for name in inputs)
-        lags = (
-            Name(v) if isinstance(v, str) else Number(finite_number("A delay", v)) for v in lags
-        )
-        functions = Functions(
-            rates,
-            states,
-            tuple(observations.items()),
-            tuple(
-                (name, value if callable(value) else finite_number(f"initial[{name!r}]", value))
-                for name, value in initial.items()
-            ),
-            finite_number("start_time", start_time) if initial else None,
-            tuple(map(Signal, inputs, lags)),
+        states, inputs, observations = _names(states), _names(inputs), observations or {}
+        functions = checked_functions(
+            rates, states, parameters, inputs, observations, initial or {}, start_time, delays or {}
         )
         model = Model(states, (1,) * len(states), parameters, inputs, states, functions)
-        point = _shapes(len(parameters), len(states), len(inputs))
-        try:
-            jax.eval_shape(functions.rates, *point)
-            jax.eval_shape(functions.initial, *point)
-            jax.eval_shape(lambda *point: functions.observe(model.observables, *point), *point)
-        except (InputError, jax.errors.JAXTypeError):
-            raise
-        except (TypeError, ValueError, IndexError) as error:
-            raise InputError(
-                f"A function fails on vectors of {len(parameters)} parameter(s), {len(states)} "
-                f"state(s) and {len(inputs)} input(s): {error}. {_ONE_NUMBER_EACH}"
-            ) from error
         return model.measuring(measured)
 
     @staticmethod
@@ -152,11 +121,7 @@ class Model(eqx.Module):
                 f"whole order from 1 to {MAX_ORDER}."
             )
         orders, terms = tuple(int(m) for m in orders), Features(features, known, len(outputs))
-        count = jax.eval_shape(terms.matrix, *_shapes(sum(orders), len(inputs))).shape[1]
-        names = tuple(parameters or (f"theta{i + 1}" for i in range(count)))
-        if len(names) != count:
-            raise InputError(f"There are {count} features but {len(names)} names in parameters.")
-        _check_distinct(*outputs, *inputs, *names)
+        names = feature_names(terms, parameters, sum(orders), outputs, inputs)
         return Model(outputs, orders, names, inputs, outputs, terms)
 
     def measuring(self, measured: Names | None) -> "Model":
@@ -165,7 +130,7 @@ class Model(eqx.Module):
             return self
         if not isinstance(measured, str | list | tuple) or not measured:
             raise InputError(f'measured must list names, such as ["x"], not {measured!r}.')
-        _check_known("state or observation to measure:", _names(measured), self.observables)
+        check_known("state or observation to measure:", _names(measured), self.observables)
         return dataclasses.replace(self, outputs=tuple(dict.fromkeys(_names(measured))))
 
     @cached_property
@@ -484,22 +449,6 @@ def fix(model: Model, values: Mapping[str, float]) -> Model:
 
 def _names(names: Names) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
-
-
-def _check_distinct(*names: str) -> None:
-    if len({"t", *names}) <= len(names):
-        raise InputError(f"Names must differ from each other and from t, but are {names}.")
-
-
-def _check_known(kind: str, names: Any, choices: Sequence[str]) -> None:
-    for name in names:
-        if name not in choices:
-            raise unknown_name(kind, name, choices)
-
-
-def _shapes(*sizes: int) -> list[jax.ShapeDtypeStruct]:
-    """Vectors of these sizes, and a time."""
-    return [jax.ShapeDtypeStruct(shape, np.float32) for shape in (*((n,) for n in sizes), ())]
 
 
 def _stacked(values: list[Any], like: Any) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxident.errors import InputError, unknown_name
+from jaxident.errors import InputError, check_known
 
 Values = Mapping[str, float] | Sequence[float]
 
@@ -40,9 +40,7 @@ def named_numbers(kind: str, values: Values, names: Sequence[str]) -> tuple[floa
 def one_for_each(kind: str, values: Mapping | Sequence, names: Sequence[str]) -> list:
     """One value for each of `names`, from a mapping or a sequence."""
     if isinstance(values, Mapping):
-        for name in values:
-            if name not in names:
-                raise unknown_name(kind, name, names)
+        check_known(kind, values, names)
         if missing := [name for name in names if name not in values]:
             raise InputError(f"No {kind} is given for {', '.join(missing)}. Add one.")
         return [values[name] for name in names]

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import subjaxprs
 
 Result = TypeVar("Result")
 
@@ -43,6 +44,15 @@ def on_host(function: Callable[..., Result]) -> Callable[..., Result]:
     """`function` compiled, from NumPy to NumPy. It cannot be called inside a transformation."""
     compiled = _compiled(function)
     return lambda *args, **kwargs: jax.device_get(compiled(*args, **kwargs))
+
+
+def primitives(function: Callable[..., Any], *arguments: Any) -> set[str]:
+    """The names of all the operations that `function` performs, at any depth."""
+    programs, found = [jax.make_jaxpr(function)(*arguments).jaxpr], set()
+    while programs:
+        found |= {step.primitive.name for step in programs[-1].eqns}
+        programs += subjaxprs(programs.pop())
+    return found
 
 
 @cache

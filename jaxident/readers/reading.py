@@ -10,7 +10,7 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxident.errors import InputError, unknown_name
+from jaxident.errors import InputError, check_known, unknown_name
 from jaxident.readers import units
 from jaxident.readers.columns import selection
 from jaxident.readers.columns.records import ColumnRequest, to_tables
@@ -103,9 +103,7 @@ def read_separately(
 def _read_files(
     paths: File | Sequence[File], columns: Columns, options: Options, *, separately: bool
 ) -> list[Table]:
-    for name in options:
-        if name not in Options.__annotations__:
-            raise unknown_name("option", name, Options.__annotations__)
+    check_known("option", options, Options.__annotations__)
     optional = options["optional"] = list(_wanted(options.get("optional")))
     wanted = _wanted(columns)
     wanted = {**wanted, **{name: None for name in optional if name not in wanted}}

@@ -19,9 +19,8 @@ from jaxident.errors import InputError
 Bytes = bytes | mmap
 Values = NDArray[np.float64]
 Lines = NDArray[np.signedinteger]
-Sides = NDArray[
-    np.int8
-]  # -1 for a sample below its value, 1 for one above, 0 for one that is exact
+# -1 for a sample below its value, 1 for one above, and 0 for one that is exact.
+Sides = NDArray[np.int8]
 Content = Literal["numbers", "stamps", "text", "nothing"]
 
 _WARNING_FILTERS = threading.RLock()
@@ -152,6 +151,10 @@ class Source:
         if first:
             return replace(self, columns=columns)
         return replace(self, columns=columns, skipped={}, notes=[], warnings=[], failures=[])
+
+    def warn_once(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
 
     @property
     def row_noun(self) -> str:

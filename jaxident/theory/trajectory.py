@@ -10,8 +10,6 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.extend
 import numpy as np
 from jaxtyping import Float
 
@@ -22,7 +20,7 @@ from jaxident.language.equations import Signal
 from jaxident.language.expression import TIME, Call, substitute, to_text, walk
 from jaxident.model import Model
 from jaxident.numerics.backend import select
-from jaxident.numerics.compilation import float64_on_cpu
+from jaxident.numerics.compilation import float64_on_cpu, primitives
 from jaxident.simulation import System
 from jaxident.simulation.systems import signals_at
 
@@ -233,13 +231,8 @@ def has_sharp_jumps(model: Model) -> bool:
     if model.equations is not None:
         parts = (part for side in model.equations.sides for part in walk(side))
         return any(isinstance(part, Call) and part.function == "atan2" for part in parts)
-
-    def search(jaxpr: jax.extend.core.Jaxpr) -> bool:
-        here = any(equation.primitive.name in _JUMPS for equation in jaxpr.eqns)
-        return here or any(map(search, jax.extend.core.subjaxprs(jaxpr)))
-
     point = (*(np.ones(len(names)) for names in (model.parameters, model.states, ())), 0.0)
-    return search(jax.make_jaxpr(model.vector_field)(*point).jaxpr)
+    return bool(primitives(model.vector_field, *point) & _JUMPS)
 
 
 def _differenced(solve: Callable[..., Path], params: Table, starts: Table, moves: Vector) -> Path:

@@ -185,8 +185,7 @@ def _inflation(
     """The factor on each standard error, never below one.
 
     Noise that is larger where it matters most always counts. Where the model does not fit, so does
-    the scatter between stretches of the record, at whichever length shows most: long stretches
-    reveal correlated noise, and short ones an error that repeats with the motion.
+    the scatter between stretches of the record.
     """
     samples, step = problem.data.samples, final.step
     variance = (step.spread**2).sum(axis=1)
@@ -198,12 +197,22 @@ def _inflation(
     shares = (influence**2).reshape(*samples.shape, -1, len(variance)).sum(axis=2)
     inflated = variance + xp.maximum((shares * (loudness - 1)[..., None]).sum(axis=(0, 1)), 0)
 
-    pulls, sizes = (step.influence * step.residuals[..., None]).sum(axis=1), samples.sum(axis=1)
+    pulls = (step.influence * step.residuals[..., None]).sum(axis=1)
+    scatter = scatter_of(pulls, samples.sum(axis=1))
+    return xp.sqrt(xp.maximum(inflated, xp.where(misfit, scatter, 0)) / variance)
+
+
+def scatter_of(pulls: Float[Any, "windows n"], sizes: Float[Any, " windows"]) -> Float[Any, " n"]:
+    """The variance of the sum of `pulls`, from windows with these numbers of samples.
+
+    It is measured between stretches of the record, at whichever length shows most: long stretches
+    reveal correlated noise, and short ones an error that repeats with the motion.
+    """
+    xp, finest = namespace(pulls), _STRETCHES[-1]
     position = (sizes.cumsum() - sizes / 2) / xp.maximum(sizes.sum(), 1)
-    finest = _STRETCHES[-1]
     stretch = xp.minimum((position * finest).astype(np.int32), finest - 1)
     totals, scatter = sum_by_group(pulls, stretch, finest), (pulls**2).sum(axis=0)
     for count in _STRETCHES:
-        merged = totals.reshape(count, -1, len(variance)).sum(axis=1)
+        merged = totals.reshape(count, -1, pulls.shape[1]).sum(axis=1)
         scatter = xp.maximum(scatter, (merged**2).sum(axis=0) * count / (count - 1))
-    return xp.sqrt(xp.maximum(inflated, xp.where(misfit, scatter, 0)) / variance)
+    return scatter

@@ -20,7 +20,12 @@ from jaxident.estimators.weak_form.checks import judge
 from jaxident.estimators.weak_form.regression import Regression, WarmStart, set_up, solve
 from jaxident.estimators.weak_form.samples import Tiles, at_samples, tile
 from jaxident.estimators.weak_form.warnings import warnings_for
-from jaxident.estimators.weak_form.windows import Windows, choose_degree, choose_windows
+from jaxident.estimators.weak_form.windows import (
+    Windows,
+    choose_degree,
+    choose_windows,
+    windows_for,
+)
 from jaxident.model import Estimate, Model, Record
 from jaxident.model.interpolation import UNNAMED, Interpolation, check_interpolation
 from jaxident.numerics.backend import namespace
@@ -93,21 +98,13 @@ class WeakForm(Estimator):
     @np.errstate(all="ignore")
     def tune_and_estimate(self, model: Model, record: Record) -> tuple[Self, Estimate]:
         model.require_linear("The weak form")
-        record = _on_host(record)
-        times, outputs, starts = record.times, record.outputs, record.starts
-        noise = noise_level(times, outputs, starts)
-        relative_noise = float(np.max(noise / np.nanstd(outputs, axis=0)))
-        degree = self._checked_degree(model) or choose_degree(max(model.orders), relative_noise)
-        windows = choose_windows(times, outputs, starts, noise, degree, self.window)
-        if not len(windows.left):
-            raise InputError(
-                "Too few samples: no stretch of the record has all outputs measured close "
-                "together. Give a longer record, or one with fewer gaps."
-            )
+        record, degree = _on_host(record), self._checked_degree(model)
+        windows, degree = windows_for(record, max(model.orders), degree, self.window)
         windows, exact, estimate, start = adapt(
             model, record, windows, degree, self.interpolation, may_divide=not self.window
         )
-        tiles, durations = tile(*windows[:2]), times[windows.right] - times[windows.left]
+        tiles = tile(windows.left, windows.right)
+        durations = record.times[windows.right] - record.times[windows.left]
         pilot = _Pilot(model, record.samples, exact, windows, tiles, durations, start)
         return dataclasses.replace(self, degree=degree, _pilot=pilot), estimate
 

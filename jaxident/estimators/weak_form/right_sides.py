@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Float
 
 from jaxident.language.calculus import derivative, product, total
@@ -32,7 +31,7 @@ from jaxident.language.expression import (
 )
 from jaxident.model import Model
 from jaxident.numerics.backend import namespace
-from jaxident.numerics.compilation import on_host
+from jaxident.numerics.compilation import on_host, primitives
 
 _POINTS = 1024  # in each call of a feature function's program, so that one shape serves all
 _CORNERS = {"sign", "abs", "min", "max", *COMPARISONS}
@@ -92,7 +91,7 @@ def right_sides(model: Model) -> RightSides:
     if model.equations is not None:
         return _from_text(model, model.equations)
     point = np.ones(len(model.states)), np.ones(len(model.inputs)), np.ones(())
-    corners = _branches(jax.make_jaxpr(model.features)(*point).jaxpr)
+    corners = bool(primitives(model.features, *point) & _CORNER_PRIMITIVES)
     return RightSides(model, corners, corners)
 
 
@@ -143,11 +142,3 @@ def _at_points(model: Model, params: Any, points: Float[Any, "points entries"]) 
         return jnp.concatenate([part.ravel() for part in parts]).astype(point.dtype)
 
     return jax.vmap(linearised)(points)
-
-
-def _branches(program: Jaxpr) -> bool:
-    return any(
-        step.primitive.name in _CORNER_PRIMITIVES
-        or any(map(_branches, jaxprs_in_params(step.params)))
-        for step in program.eqns
-    )

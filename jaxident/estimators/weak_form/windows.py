@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxident.errors import InputError
 from jaxident.estimators.weak_form.samples import apply, fit_polynomials, tile_in_groups
+from jaxident.model import Record
+from jaxident.numerics.noise_level import noise_level
 
 Times = Float[np.ndarray, " samples"]
 Outputs = Float[np.ndarray, "samples outputs"]
@@ -71,6 +74,22 @@ class Windows(NamedTuple):
 
 def choose_degree(order: int, relative_noise: float = 1.0) -> int:
     return max(order + (6 if relative_noise < _CLEAN else 4), 2 * order)
+
+
+def windows_for(
+    record: Record, order: int, degree: int | None = None, window: int | None = None
+) -> tuple[Windows, int]:
+    """The windows, and the `degree` if that is left open, for equations up to this `order`."""
+    times, outputs, starts = record.times, record.outputs, record.starts
+    noise = noise_level(times, outputs, starts)
+    degree = degree or choose_degree(order, float(np.max(noise / np.nanstd(outputs, axis=0))))
+    windows = choose_windows(times, outputs, starts, noise, degree, window)
+    if not len(windows.left):
+        raise InputError(
+            "Too few samples: no stretch of the record has all outputs measured close together. "
+            "Give a longer record, or one with fewer gaps."
+        )
+    return windows, degree
 
 
 def choose_windows(

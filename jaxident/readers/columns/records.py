@@ -103,17 +103,15 @@ def _keep_where(
         kept.append(run.take(rows))
         only_doses.append(~own[rows])
         if (doses & own).any() and (doses & ~own).any():
-            text = (
+            source.warn_once(
                 f"Some doses meet {option('where')} and some do not, but all were kept. If they "
                 f"belong to different records, name the column of records with {option('by')}."
             )
-            source.warnings += [text] * (text not in source.warnings)
         if request.clock and request.clock.step and (np.diff(np.flatnonzero(rows)) > 1).any():
-            text = (
+            source.warn_once(
                 f"The rows that {option('where')} left out still took a step each. If the step is "
                 f"between the rows of one record, give the column to {option('by')} too."
             )
-            source.warnings += [text] * (text not in source.warnings)
     if not kept:
         raise InputError(f"No row meets all the conditions of {option('where')}. Correct them.")
     source.skipped["not chosen by where"] = before - sum(len(run.lines) for run in kept)
@@ -139,11 +137,10 @@ def _add_limits(
             run.values[name] = np.where(sides != 0, values, run.values[name])
             run.sides[name] = sides
             if np.isnan(values[sides != 0]).any():
-                text = (
+                source.warn_once(
                     f"Censored samples of {name} with no limit were left out, which biases a fit. "
                     "Write the limit in their cells, or in a column LLOQ."
                 )
-                source.warnings += [text] * (text not in source.warnings)
 
 
 def _in_unit(request: ColumnRequest, run: Run) -> Run:

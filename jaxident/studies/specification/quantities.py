@@ -1,16 +1,17 @@
 """The axis `parameter` of a study: the true parameters, those only fitted, then derived ones."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxident.language.calculus import derivative
-from jaxident.language.expression import ZERO, Expression, Name, evaluate, names, substitute
+from jaxident.language.expression import Expression, Name, evaluate, names
 from jaxident.model import Model
+from jaxident.model.derived import parse_derived, variance_of, written_out
 from jaxident.numerics.backend import namespace
 
 
@@ -24,14 +25,10 @@ class Quantities:
     @staticmethod
     def of(models: Sequence[Model], derived: Mapping[str, str] | None) -> "Quantities":
         parameters = tuple(dict.fromkeys(name for model in models for name in model.parameters))
-        formulas: dict[Name, Expression] = {Name(name): Name(name) for name in parameters}
-        if derived is not None:
-            from jaxident.fitting.derived import parse_derived  # loads all of the fitting
-
-            every = dataclasses.replace(models[0], parameters=parameters)
-            for name, formula in parse_derived(derived, every).items():
-                formulas[Name(name)] = substitute(formula.expression, formulas)
-        return Quantities(tuple(each.name for each in formulas), tuple(formulas.values()))
+        every = dataclasses.replace(models[0], parameters=parameters)
+        formulas = {name: Name(name) for name in parameters}
+        formulas = formulas | written_out(parse_derived(derived, every))
+        return Quantities(tuple(formulas), tuple(formulas.values()))
 
     def given_by(self, parameters: Iterable[str]) -> list[bool]:
         known = set(map(Name, parameters))
@@ -42,10 +39,7 @@ class Quantities:
     ) -> Float[Any, "quantities *batch"]:
         if self.names == model.parameters:
             return params
-        xp, known = namespace(params), dict(zip(map(Name, model.parameters), params, strict=True))
-        pairs = zip(self.formulas, self.given_by(model.parameters), strict=True)
-        found = (evaluate(formula, known) if given else np.nan for formula, given in pairs)
-        return xp.stack([xp.full_like(params[0], value) for value in found])
+        return self._each(evaluate, model, params)
 
     @np.errstate(all="ignore")
     def stderr(
@@ -54,14 +48,11 @@ class Quantities:
         params: Float[Any, "parameters *batch"],
         covariance: Float[Any, "parameters parameters *batch"],
     ) -> Float[Any, "quantities *batch"]:
-        """By the delta method. A parameter that a formula does not use cannot spoil its error."""
+        variances = self._each(partial(variance_of, covariance=covariance), model, params)
+        return namespace(params).sqrt(variances)
+
+    def _each(self, compute: Callable[..., Any], model: Model, params: Any) -> Any:
         xp, known = namespace(params), dict(zip(map(Name, model.parameters), params, strict=True))
-
-        def variance(formula: Expression) -> Any:
-            slopes = (derivative(formula, name) for name in known)
-            used = [(i, evaluate(slope, known)) for i, slope in enumerate(slopes) if slope != ZERO]
-            return sum(a * b * covariance[i, j] for i, a in used for j, b in used)
-
         pairs = zip(self.formulas, self.given_by(model.parameters), strict=True)
-        found = (variance(formula) if given else np.nan for formula, given in pairs)
-        return xp.sqrt(xp.stack([xp.full_like(params[0], value) for value in found]))
+        found = (compute(formula, known) if given else np.nan for formula, given in pairs)
+        return xp.stack([xp.full_like(params[0], value) for value in found])

@@ -74,10 +74,8 @@ def _save(path: Path, value: np.ndarray) -> None:
 
 @cache
 def _code_version() -> str:
-    """Changes with any library, and with any edit to the code that computes what is kept."""
-    package = Path(__file__).parents[2]
-    parts = ("language", "model", "integrate", "filters", "simulation", "theory", "studies")
+    """Changes with any library, and with any edit to this package."""
     digest = hashlib.sha256(str(library_versions()).encode())
-    for path in sorted(path for part in parts for path in (package / part).rglob("*.py")):
+    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()

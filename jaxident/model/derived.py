@@ -1,16 +1,25 @@
 """Quantities computed from the parameters, with their errors propagated to first order."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxident.errors import InputError
 from jaxident.language.calculus import derivative
-from jaxident.language.expression import FUNCTIONS, Name, evaluate, names, substitute
+from jaxident.language.expression import (
+    FUNCTIONS,
+    ZERO,
+    Expression,
+    Name,
+    evaluate,
+    names,
+    substitute,
+)
 from jaxident.language.formula import Formula
-from jaxident.model import Model
+from jaxident.model.model import Model
 from jaxident.text import listing
 
 # Two standard errors away, a formula may leave its tangent by this share before we warn.
@@ -53,6 +62,25 @@ def per_record(
     return listed
 
 
+def written_out(formulas: Mapping[str, Formula]) -> dict[str, Expression]:
+    """Each formula in terms of the parameters alone."""
+    found: dict[Name, Expression] = {}
+    for name, formula in formulas.items():
+        found[Name(name)] = substitute(formula.expression, found)
+    return {name.name: node for name, node in found.items()}
+
+
+def variance_of(
+    node: Expression,
+    params: Mapping[Name, Any],
+    covariance: Float[Any, "parameters parameters *batch"],
+) -> Any:
+    """By the delta method. A parameter that the formula does not use cannot spoil it."""
+    slopes = (derivative(node, name) for name in params)
+    used = [(i, evaluate(slope, params)) for i, slope in enumerate(slopes) if slope != ZERO]
+    return sum(a * b * covariance[i, j] for i, a in used for j, b in used)
+
+
 def propagate(
     formulas: Mapping[str, Formula],
     params: Mapping[str, float],
@@ -64,10 +92,9 @@ def propagate(
     if not formulas:
         return quantities, warnings
     centre = np.array(list(params.values()), float)
-    symbols, expanded = [Name(name) for name in params], {}
-    for name, formula in formulas.items():
-        expanded[Name(name)] = node = substitute(formula.expression, expanded)
-        values = dict(zip(symbols, centre, strict=True))
+    symbols, undetermined = [Name(name) for name in params], np.isinf(np.diagonal(covariance))
+    values = dict(zip(symbols, centre, strict=True))
+    for name, node in written_out(formulas).items():
         slopes = np.array([evaluate(derivative(node, symbol), values) for symbol in symbols], float)
         with np.errstate(all="ignore"):
             # An undetermined parameter must not spoil the quantities that do not use it.
@@ -78,12 +105,7 @@ def propagate(
             sides = [centre + side * np.nan_to_num(2 * pull / stderr) for side in (-1, 1)]
             ends = [float(evaluate(node, dict(zip(symbols, at, strict=True)))) for at in sides]
             quantities[name] = Quantity(float(evaluate(node, values)), float(stderr))
-            lost = [
-                p
-                for p, bad in zip(params, used & np.isinf(np.diagonal(covariance)), strict=True)
-                if bad
-            ]
-            if lost:
+            if lost := list(compress(params, used & undetermined)):
                 warnings.append(
                     f"The error of {name} is unknown, because the data do not determine "
                     f"{listing(lost)}. If {name} is a combination that they do determine, fix "
