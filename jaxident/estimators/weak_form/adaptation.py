@@ -65,7 +65,7 @@ def adapt(
         final.append(found.windows.moved(first))
         estimates.append(found.verdict.estimate)
         exact &= found.problem.exact
-        start = found.final.as_start if piece is record and estimates[0].ok else None
+        start = found.final.warm_start if piece is record and estimates[0].ok else None
         del found
     estimate = dataclasses.replace(_pool(estimates), states=states)
     return Adapted(Windows.join(final), exact, estimate, start)
@@ -119,7 +119,7 @@ def _resumed(
     values = coefficients @ legendre.legvander(left + (right - left) * (nodes + 1) / 2, degree).mT
     polynomials = values @ np.linalg.inv(legendre.legvander(nodes, degree)).T
     curve = polynomials.reshape(len(parent), -1) @ np.linalg.inv(problem.basis.to_outputs)
-    return last.final.as_start._replace(curve=curve / problem.local_scale)
+    return last.final.warm_start._replace(curve=curve / problem.local_scale)
 
 
 def _parts_to_resolve(found: Attempt) -> np.ndarray:

@@ -170,7 +170,7 @@ class Iterate(NamedTuple):
     done: Bool[Any, ""]
 
     @property
-    def as_start(self) -> WarmStart:
+    def warm_start(self) -> WarmStart:
         return WarmStart(self.curve, self.params, self.noise_variance, self.process.variance)
 
 
