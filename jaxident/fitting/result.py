@@ -7,14 +7,14 @@ from typing import Any
 
 from jaxident.estimators import Estimator
 from jaxident.fitting.bootstrap import Bootstrap, bootstrap
-from jaxident.fitting.derived import parse_derived, per_record, propagate
 from jaxident.fitting.fit_data import FitData
-from jaxident.fitting.prediction import Start, score_records, simulate_records
+from jaxident.fitting.prediction import GivenStart, score_records, simulate_records
 from jaxident.fitting.revisit import profiled
 from jaxident.fitting.storage import read_fields, save_fit
 from jaxident.fitting.summary import summarise
 from jaxident.language.formula import Formula
 from jaxident.model import Model
+from jaxident.model.derived import parse_derived, per_record, propagate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,9 +67,9 @@ class Fit(FitData):
     def derive(self, derived: Mapping[str, str] | None) -> "Fit":
         """A copy that also reports `derived` formulas, such as `{"M": "1/b"}`."""
         earlier = {name: str(formula) for name, formula in self.formulas.items()}
-        return with_formulas(self, parse_derived(earlier | dict(derived or {}), self.model))
+        return with_derived(self, parse_derived(earlier | dict(derived or {}), self.model))
 
-    def simulate(self, data: Any, *, start: Start = None, warmup: int | None = None) -> Any:
+    def simulate(self, data: Any, *, start: GivenStart = None, warmup: int | None = None) -> Any:
         """Run the fitted model over the times and inputs of `data`, with no feedback from it.
 
         Returns `t`, every state and every observation by name, or a list of those for a list of
@@ -80,7 +80,7 @@ class Fit(FitData):
         return simulate_records(self, data, start, warmup)
 
     def score(
-        self, data: Any, *, start: Start = None, warmup: int | None = None
+        self, data: Any, *, start: GivenStart = None, warmup: int | None = None
     ) -> dict[str, float]:
         """Each output's root-mean-square error on `data` under `simulate`, from any `start`.
 
@@ -96,7 +96,7 @@ class Fit(FitData):
         return summarise(self)
 
 
-def with_formulas(fit: Fit, formulas: dict[str, Formula]) -> Fit:
+def with_derived(fit: Fit, formulas: dict[str, Formula]) -> Fit:
     bends = propagate(per_record(formulas, fit.each, fit.labels), fit.params, fit.covariance)[1]
     return replace(fit, formulas=formulas, warnings=list(dict.fromkeys([*fit.warnings, *bends])))
 

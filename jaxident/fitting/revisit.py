@@ -7,19 +7,19 @@ from typing import Any, cast
 import numpy as np
 
 from jaxident.diagnostics.profiles import profile_intervals
-from jaxident.errors import FitError, InputError, unknown_name
+from jaxident.errors import FitError, InputError, check_known
 from jaxident.fitting.case import cleaned
 from jaxident.fitting.fit_data import FitData
 from jaxident.model import Status
 from jaxident.model.censoring import censor
-from jaxident.model.columns import to_samples
+from jaxident.model.checked import to_samples
 from jaxident.model.interpolation import Interpolation
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
+from jaxident.search.dictionary import log_scales
 from jaxident.shooting.covariance import identify, listed
 from jaxident.shooting.settings import Refinement
 from jaxident.shooting.solve import Optimum, Start, settle
-from jaxident.shooting.step import LINEAR_SHARE
 from jaxident.shooting.task import Task
 
 _MOVED = 10  # standard errors: an optimum this far from the fit is that of other data
@@ -62,12 +62,9 @@ def optimum_of(fit: FitData, task: Task) -> Optimum:
     values[:, states:] = np.array(list(fit.params.values()))[task.table.places(states)]
     if fit.starts:
         values[:, :states] = [[start[name] for name in fit.model.states] for start in fit.starts]
-    scales = None
-    if not fit.model.is_linear:
-        scales = LINEAR_SHARE * np.where(np.abs(values) > 0, np.abs(values), 1)
-    found = settle(
-        task, Start(values, None, scales), single_first=fit.settings.get("shooting") == "single"
-    )
+    scales = None if fit.model.is_linear else log_scales(np.nan_to_num(values), 1)
+    single = fit.settings.get("shooting") == "single"
+    found = settle(task, Start(values, None, scales), single_first=single)
     if found.status != Status.OK:
         raise FitError(f"The likelihood's maximum was not found: {found.status.message}.")
     return found
@@ -79,9 +76,7 @@ def profiled(
     every, stderr = list(fit.params), np.array(list(fit.stderr.values()))
     free = [name for name, error in zip(every, stderr, strict=True) if error != 0]
     names = free if names is None else [names] if isinstance(names, str) else list(names)
-    for name in names:
-        if name not in free:
-            raise unknown_name("free parameter", name, free)
+    check_known("free parameter", names, free)
     indices = list(map(every.index, names))
     with float64_on_cpu(), progress("Profiling"), np.errstate(all="ignore"):
         optimum = optimum_of(fit, task_of(fit, data))
