@@ -72,8 +72,8 @@ def _alternatives(
     judged, kept = ~identified.undetermined & (identified.stderr > 0), search.behind < AS_GOOD
 
     def apart(one: np.ndarray, other: np.ndarray, behind: np.ndarray) -> Any:
-        # A bent profile may reach far, so there only an exact tie with a turned sign is news.
-        news = ~bent | ((np.abs(behind) < 1e-3)[:, None] & (one * other < 0))
+        # A bent profile may reach far, so there only an exact tie is news: it is a symmetry.
+        news = ~bent | (np.abs(behind) < 1e-3)[:, None]
         return (judged & news & (np.abs(one - other) > 4 * identified.stderr)).any(axis=1)
 
     for k in range(kept.shape[1]):

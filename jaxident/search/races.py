@@ -8,6 +8,7 @@ its fit must then also outlast other kinds of race. A record that looks like noi
 import itertools
 import logging
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -61,11 +62,19 @@ class Races:
     def fits(self) -> bool:
         return bool(is_white(self.starts.task.single, self.leader.misfit))
 
+    @cached_property
+    def may_be_noise(self) -> bool:
+        return bool(looks_like_noise(self.starts.task.rows))
+
+    @property
+    def oscillates(self) -> bool:
+        return self.starts.oscillates and not self.may_be_noise
+
     @property
     def has_stood(self) -> bool:
         """A record that oscillates has many false optima. There the leader must outlast each
         strategy, and the first again with the stiff stepper. Elsewhere one other race will do."""
-        return self.standing > (len(self.kinds) // 2 if self.starts.oscillates else 1)
+        return self.standing > (len(self.kinds) // 2 if self.oscillates else 1)
 
     @property
     def certain(self) -> bool:
@@ -91,13 +100,13 @@ class Races:
     def is_blank(self) -> bool:
         task, loss = self.starts.task, self.leader.loss
         weak = np.isfinite(loss) and signal_strength(task.single, loss) < 1
-        return bool(weak and looks_like_noise(task.rows))
+        return bool(weak and self.may_be_noise)
 
     @property
     def kinds(self) -> list[_Kind]:
         """Each strategy, the likeliest first, and then each with the stiff stepper."""
         order: list[Strategy] = ["whole", "segments", "growing"]
-        if self.starts.oscillates:
+        if self.oscillates:
             seen = len(self.starts.views) == len(self.starts.task.model.variables)
             order = ["segments", "growing", "whole"] if seen else ["growing", "segments", "whole"]
         elif not self.starts.views:  # segments would have no data to begin from

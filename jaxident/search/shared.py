@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxident.numerics.backend import choose, namespace
 from jaxident.search.dictionary import STARTS, as_point, log_scales, timing_parameters
+from jaxident.search.race import DISTINCT
 from jaxident.search.races import AGREEING
 from jaxident.search.search import Search
 from jaxident.search.signal import signal_strength
@@ -26,11 +27,15 @@ _BLANK_ITERATIONS = 5
 
 
 class Mirrors(NamedTuple):
-    """Symmetries that a search found. Each takes the values in some `order`, turns `signs`, and
-    multiplies each value by the ratio of those at `over` and `under`, which mostly are the same."""
+    """Symmetries that a search found. Each takes the values in some `order`, and multiplies them by
+    `factors`, mostly 1 or -1, and by the ratio of those at `over` and `under`, mostly the same.
+
+    A symmetry of another form is left to the `factors`. They are exact only at the optimum where
+    it was found, but give other records a start in the right basin.
+    """
 
     order: Int[Any, "mirrors unknowns"]
-    signs: Float[Any, "mirrors unknowns"]
+    factors: Float[Any, "mirrors unknowns"]
     over: Int[Any, "mirrors unknowns"]
     under: Int[Any, "mirrors unknowns"]
 
@@ -51,22 +56,27 @@ class Mirrors(NamedTuple):
                 scaled = np.isclose(np.abs(rival), np.abs(own * own[i] / own[order[i]]), 0.02, 0)
                 scaled &= ~matches.any(axis=1)
                 over[scaled], under[scaled] = i, order[i]
-            signs = np.where(rival * own[order] < 0, -1, 1)
-            if moved.any() or (signs < 0).any():
-                found[(*order, *signs, *over, *under)] = None
-        table = np.reshape(list(found), (len(found), 4, unknowns))
-        order, signs, over, under = table.swapaxes(0, 1)
+            image = Mirrors(order, np.ones(unknowns), over, under).image(..., own)
+            factors = np.where(image != 0, rival / image, 1)
+            apart = np.abs(np.log(np.abs(factors))) > DISTINCT
+            factors = np.where(apart, factors, np.sign(factors))
+            if moved.any() or (factors != 1).any():
+                found[(*order, *factors, *over, *under)] = None
+            if apart.any():  # a record may reach either side first, and such factors lead one way
+                found[(*order, *1 / factors[order], *over, *under)] = None
+        parts = np.reshape(list(found), (len(found), 4, unknowns))
+        order, factors, over, under = parts.swapaxes(0, 1)
         order, over, under = (part.astype(np.int32) for part in (order, over, under))
-        return Mirrors(order, signs.astype(float), over, under)
+        return Mirrors(order, factors.astype(float), over, under)
 
     @np.errstate(all="ignore")
     def image(self, which: Any, values: Float[Any, "*batch records unknowns"]) -> Any:
-        xp, (order, signs, over, under) = namespace(self, values), (part[which] for part in self)
+        xp, (order, factors, over, under) = namespace(self, values), (part[which] for part in self)
         ratio = xp.abs(values[..., over] / values[..., under])
         return (
             values[..., order]
             * xp.where(xp.isfinite(ratio), ratio, 1)
-            * xp.broadcast_to(signs, values.shape)
+            * xp.broadcast_to(factors, values.shape)
         )
 
 
@@ -106,9 +116,11 @@ def shared_search(
         return start if known is None else choose(xp, trusted & first, known[1], start)
 
     def is_done(found: Refit) -> Any:
-        strength = signal_strength(problem, found.best.best.assessment.loss)
-        careful = exhaustive | (strength < CLEAR_SIGNAL)
-        blank = noisy & (found.tried > 0) & (strength < 1)
+        loss, promised = found.best.best.assessment.loss, found.best.step.distance**2 / 2
+        careful = exhaustive | (signal_strength(problem, loss) < CLEAR_SIGNAL)
+        # A fit that is far worse than a constant, or still falling fast, has shown nothing.
+        level = xp.abs(signal_strength(problem, loss - promised)) < 1
+        blank = noisy & (found.tried > 0) & level
         known_well = trusted & found.best.converged
         return blank | known_well | (is_confirmed(problem, found, count) & ~careful)
 

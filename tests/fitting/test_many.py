@@ -210,3 +210,23 @@ def test_the_summary_gives_each_warning_once_with_its_records():
     assert repr(fits).endswith(
         "Warnings\n  A, B (numbers are of A): Off by 0.1.\n  B, D: Two optima."
     )
+
+
+def test_sparse_doses_are_no_blanks_and_each_record_names_its_other_optimum():
+    """With a clearance, absorption and elimination swap in a way that no two parameters do."""
+    oral = "gut' = -ka*gut; c' = (ka*gut - CL*c)/V; gut += dose(t); gut(0) = 0; c(0) = 0"
+    random, doses = np.random.default_rng(3), np.array([0.0, 12, 24])
+    t = np.union1d(doses, [0.3, 0.6, 1, 2, 4, 8, 11.9, 13, 16, 23.9, 24.5, 25, 26, 28, 36, 48])
+    truth, records = [1.2, 6, 30] * np.exp(random.normal(0, 0.2, (12, 3))), []
+    for ka, clearance, volume in truth:
+        since, ke = np.maximum(t[:, None] - doses, 0), clearance / volume
+        c = 200 * ka / volume / (ka - ke) * (np.exp(-ke * since) - np.exp(-ka * since)).sum(1)
+        c = np.where(t > 0, c * (1 + 0.1 * random.standard_normal(len(t))), np.nan)
+        records.append({"t": t, "c": c, "dose": 200.0 * np.isin(t, doses)})
+    fits = ji.fit_many(oral, records, sigma={"c": "b*c"})
+    for label, (ka, *_) in zip(fits.labels, truth, strict=True):
+        fit = fits[label]
+        assert fit.ok
+        slow, fast = sorted(each["ka"] for each in (fit.params, *fit.alternatives))
+        assert fast == pytest.approx(ka, rel=0.4)
+        assert slow < fast / 2

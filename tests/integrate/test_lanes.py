@@ -89,3 +89,33 @@ def test_a_pulse_between_samples_is_not_stepped_over(pulse, stiff):
     found = march(model, solver(model, stiff=stiff), schedule(t), np.ones((1, 1)), np.zeros((1, 1)))
     exact = np.expm1(0.001) * np.exp(2.3 - t[1:]) * (t[1:] > 2.3)
     np.testing.assert_allclose(found.outputs[0, [0, 2], 0], [exact, exact], rtol=1e-6)
+
+
+@pytest.mark.parametrize("stiff", [False, True])
+@pytest.mark.parametrize("second_is_fresh", [True, False])
+def test_every_derivative_is_right_though_few_are_integrated(stiff, second_is_fresh):
+    text = "x' = -k*x; y' = x; x(0) = 2*k; y(0) = 0; z = gain*x + y + level"
+    model, t = ji.Model.parse(text, measured="z"), np.linspace(0, 2, 5)
+    k, gain, x0, y0 = 0.7, 3.0, 1.5, 0.4
+    one = schedule(t)
+    both = one._replace(times=np.stack([t, t]), fresh=np.array([True, second_is_fresh]))
+    params, starts = np.tile([k, gain, 5.0], (2, 1)), np.tile([x0, y0], (2, 1))
+    found = march(model, solver(model, stiff=stiff), both, params, starts).outputs[:, :, 0]
+
+    t, decay = t[1:], np.exp(-k * t[1:])
+    shape = gain * decay + (1 - decay) / k
+    slope = -gain * t * decay + t * decay / k - (1 - decay) / k**2
+    opened = [2 * k * shape + 5, 0 * t, 0 * t, 2 * shape + 2 * k * slope, 2 * k * decay, t**0]
+    joined = [x0 * shape + y0 + 5, shape, t**0, x0 * slope, x0 * decay, t**0]
+    np.testing.assert_allclose(found, [opened, opened if second_is_fresh else joined], atol=1e-7)
+
+
+@pytest.mark.parametrize(("before", "rests"), [("1", [1, 1, 1]), ("u(0)", [2, 5, 2])])
+def test_records_share_a_steady_state_only_if_nothing_sets_them_apart(before, rests):
+    model = ji.Model.parse(f"x' = (t < 0)*{before} + (t >= 0)*u(0) - k*x; x(-inf) = 0")
+    t, u, k = np.linspace(0, 2, 4), np.array([2.0, 5.0, 2.0]), np.array([[0.5], [0.5], [0.8]])
+    forcing = tabulate(np.tile(t, 3), np.repeat(u, 4)[:, None], np.arange(12) % 4 == 0, "hold")
+    lanes = Schedule(np.tile(t, (3, 1)), np.ones(3, bool), forcing.spans, forcing.pieces)
+    found = march(model, solver(model, 1e-8), lanes, k, np.zeros((3, 1))).outputs[:, 0, 0]
+    expected = (u[:, None] + (rests - u)[:, None] * np.exp(-k * t[1:])) / k
+    np.testing.assert_allclose(found, expected, rtol=1e-6)

@@ -141,3 +141,18 @@ def test_the_search_takes_over_where_samples_are_too_sparse_for_the_weak_form():
     fit = ji.fit(equation, {"t": t, "x": x})
     assert fit.ok
     assert_near(fit, m=4, k=1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_flat_curved_valley_is_followed_to_its_end_and_the_start_goes_with_it(seed):
+    t = np.linspace(7, 12, 120)
+
+    def curve(first, shift, power):
+        return first * ((shift + t) / (shift + t[0])) ** (-1 / power)
+
+    y = noisy(curve(35, 45, 0.9), 0.002, seed)
+    tight = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
+    best = least_squares(lambda p: curve(*p) - y, [35, 45, 0.9], x_scale="jac", **tight)
+    fit = ji.fit("y' = -y/(power*(shift + t))", {"t": t, "y": y})
+    misses = curve(fit.starts[0]["y"], fit.params["shift"], fit.params["power"]) - y
+    assert len(t) / 2 * np.log(misses @ misses / (2 * best.cost)) < 0.005
