@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxident.errors import InputError, unknown_name
+from jaxident.errors import InputError, check_known
 from jaxident.language.expression import Name, evaluate, names, to_text
 from jaxident.model import Model
-from jaxident.model.columns import Sigma, as_tables, column_names
+from jaxident.model.columns import Sigma
 from jaxident.model.samples import Samples
+from jaxident.model.tables import FileTable, as_tables, column_names
 from jaxident.shooting.settings import Refinement
 
 _DRAWS = 256
@@ -31,9 +32,7 @@ def noise_formulas(sigma: Sigma, data: Any) -> dict[str, str]:
 
 
 def check_noise(model: Model, sigma: Sigma, refinement: Refinement) -> None:
-    for name in model.deviations.outputs:
-        if name not in model.outputs:
-            raise unknown_name("output in sigma:", name, model.outputs)
+    check_known("output in sigma:", model.deviations.outputs, model.outputs)
     given = (*(sigma if isinstance(sigma, Mapping) else ()), *model.deviations.outputs)
     for name, likelihood in zip(model.outputs, refinement.likelihoods(model), strict=True):
         if likelihood.is_count and name in given:
@@ -54,7 +53,7 @@ def missing_columns(model: Model, data: Any, meant: Collection[str]) -> list[str
         if not (isinstance(node, Name) and node.name in model.deviations.parameters):
             continue
         first, taken = as_tables(data)[0], {"t", *model.observables, *model.inputs}
-        unused = first.unused if isinstance(first, dict) and hasattr(first, "unused") else []  # pyright: ignore[reportAttributeAccessIssue]
+        unused = first.unused if isinstance(first, FileTable) else []
         spare = {
             name.casefold(): name for name in (*column_names(first), *unused) if name not in taken
         }

@@ -15,6 +15,7 @@ from jaxident.batch.trials import fit_trials
 from jaxident.diagnostics import findings
 from jaxident.errors import FitError, InputError
 from jaxident.estimators import Estimator, WeakForm
+from jaxident.estimators.base import ReportedSettings
 from jaxident.fitting.attempts import as_start, is_default
 from jaxident.fitting.maximum import maximise
 from jaxident.fitting.solution import Solution, describe
@@ -50,8 +51,15 @@ class Refined(Estimator):
     It takes any model. Where the default `first` cannot, each record searches for its own optimum
     from starts that `tune` prepares on a pilot record. Call `tune` before tracing `estimate`.
     A record that fails keeps its starting parameters, with a status that says why. Unlike `fit` and
-    `fit_many`, it sets no outliers aside and does not widen its errors. Of the estimate, only
-    `params` carries derivatives.
+    `fit_many`, it tries one kind of shooting, sets no outliers aside and does not widen its errors;
+    `diagnostics["misfit"]` is near 1 where the residuals are white.
+
+    A record is flagged if it misfits badly or is blank where the pilot was not, has other times, or
+    has missing samples that the pilot did not prepare for. The tuned copy's `pilot_warnings` say
+    what holds for every record, such as that two optima fit equally.
+
+    Only `params` carries derivatives, in the Gauss–Newton approximation. Reverse mode covers the
+    outputs; times and inputs need forward mode.
     """
 
     name: ClassVar[str] = "refined"
@@ -127,7 +135,7 @@ class Refined(Estimator):
     def warnings(self, model: Model, record: Record, estimate: Estimate) -> list[str]:
         return [] if estimate.ok else [str(findings.Failure(Status(int(estimate.status))))]
 
-    def settings(self) -> dict[str, bool | int | float | str]:
+    def settings(self) -> ReportedSettings:
         chosen, plan = describe(self.refinement), self._plan
         if plan is not None:
             chosen["shooting"] = "multiple" if plan.problem.segments.chained else "single"

@@ -1,5 +1,7 @@
 """Independent fits of many records: each as `fit` gives it, and as SciPy does from the truth."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -80,6 +82,32 @@ def test_a_long_table_keeps_its_labels_and_a_bad_cell_stays_in_its_record():
     np.testing.assert_allclose(fits.params["K"][fits.ok], wide.params["K"][fits.ok], rtol=1e-3)
     with pytest.raises(KeyError, match="B1"):
         fits["b1"]
+
+
+@pytest.mark.parametrize(
+    ("name", "cell", "cause"),
+    [
+        ("x", np.inf, "x is not finite at sample 8"),
+        ("x", "n.d.", "x must hold numbers.*sample 8 is 'n.d.'"),
+        ("t", np.inf, "t is not finite at sample 8"),
+        ("s", 0.0, "sigma of x is 0 at sample 8"),
+    ],
+)
+def test_one_fit_of_a_long_table_names_the_record_with_the_bad_cell(name, cell, cause):
+    columns = {"t": np.tile(T, 3), "x": plate(3)[1].ravel(), "s": 0.1}
+    long = pd.DataFrame(columns | {"well": np.repeat(list("ABC"), len(T))}).astype({name: object})
+    long.loc[len(T) + 7, name] = cell
+    with pytest.raises(ji.InputError, match=f"Record B: .*{cause}"):
+        ji.fit(GROWTH, long, by="well", sigma={"x": "s"})
+
+
+def test_an_infinite_cell_of_a_file_stays_in_its_record(tmp_path):
+    x = plate(2)[1]
+    x[0, 7] = np.inf
+    long = pd.DataFrame({"t": np.tile(T, 2), "x": x.ravel(), "well": np.repeat([1, 2], len(T))})
+    long.to_csv(tmp_path / "plate.csv", index=False)
+    fits = ji.fit_many(GROWTH, ji.read(tmp_path / "plate.csv"), by="well")
+    assert fits.ok.tolist() == [False, True]
 
 
 def test_oscillators_of_any_frequency_phase_and_length():
@@ -173,3 +201,32 @@ def test_the_memory_budget_follows_a_device_that_reports_its_size():
 
     assert many.machine.memory_budget(Card(bytes_limit=40e9, bytes_in_use=8e9)) == 16e9
     assert many.machine.memory_budget(Card()) == 1e9
+
+
+def test_the_summary_gives_each_warning_once_with_its_records():
+    fit = ji.fit("x' = -k*x", {"t": T, "x": np.exp(-0.1 * T)})
+    texts = [["Off by 0.1."], ["Off by -2e-05.", "Two optima."], [], ["Two optima."]]
+    fits = ji.Fits("ABCD", [dataclasses.replace(fit, warnings=own) for own in texts])
+    assert repr(fits).endswith(
+        "Warnings\n  A, B (numbers are of A): Off by 0.1.\n  B, D: Two optima."
+    )
+
+
+def test_sparse_doses_are_no_blanks_and_each_record_names_its_other_optimum():
+    """With a clearance, absorption and elimination swap in a way that no two parameters do."""
+    oral = "gut' = -ka*gut; c' = (ka*gut - CL*c)/V; gut += dose(t); gut(0) = 0; c(0) = 0"
+    random, doses = np.random.default_rng(3), np.array([0.0, 12, 24])
+    t = np.union1d(doses, [0.3, 0.6, 1, 2, 4, 8, 11.9, 13, 16, 23.9, 24.5, 25, 26, 28, 36, 48])
+    truth, records = [1.2, 6, 30] * np.exp(random.normal(0, 0.2, (12, 3))), []
+    for ka, clearance, volume in truth:
+        since, ke = np.maximum(t[:, None] - doses, 0), clearance / volume
+        c = 200 * ka / volume / (ka - ke) * (np.exp(-ke * since) - np.exp(-ka * since)).sum(1)
+        c = np.where(t > 0, c * (1 + 0.1 * random.standard_normal(len(t))), np.nan)
+        records.append({"t": t, "c": c, "dose": 200.0 * np.isin(t, doses)})
+    fits = ji.fit_many(oral, records, sigma={"c": "b*c"})
+    for label, (ka, *_) in zip(fits.labels, truth, strict=True):
+        fit = fits[label]
+        assert fit.ok
+        slow, fast = sorted(each["ka"] for each in (fit.params, *fit.alternatives))
+        assert fast == pytest.approx(ka, rel=0.4)
+        assert slow < fast / 2

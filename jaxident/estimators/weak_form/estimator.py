@@ -14,13 +14,18 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxident.errors import InputError
-from jaxident.estimators.base import Estimator
+from jaxident.estimators.base import Estimator, ReportedSettings
 from jaxident.estimators.weak_form.adaptation import adapt
 from jaxident.estimators.weak_form.checks import judge
 from jaxident.estimators.weak_form.regression import Regression, WarmStart, set_up, solve
 from jaxident.estimators.weak_form.samples import Tiles, at_samples, tile
 from jaxident.estimators.weak_form.warnings import warnings_for
-from jaxident.estimators.weak_form.windows import Windows, choose_degree, choose_windows
+from jaxident.estimators.weak_form.windows import (
+    Windows,
+    choose_degree,
+    choose_windows,
+    windows_for,
+)
 from jaxident.model import Estimate, Model, Record
 from jaxident.model.interpolation import UNNAMED, Interpolation, check_interpolation
 from jaxident.numerics.backend import namespace
@@ -59,6 +64,9 @@ class WeakForm(Estimator):
     Polynomials of `degree` follow the signal over windows of at most `window` steps. Left open,
     both are chosen from the data, with short windows where the signal is fast. `interpolation`
     says what the inputs do between samples.
+
+    Untuned and under `jit`, it asks the host for each record's windows, up to about 2√n for n
+    samples, and does not divide them further. It reports `UNRESOLVED` if they prove far too few.
     """
 
     name: ClassVar[str] = "weak-form"
@@ -93,28 +101,20 @@ class WeakForm(Estimator):
     @np.errstate(all="ignore")
     def tune_and_estimate(self, model: Model, record: Record) -> tuple[Self, Estimate]:
         model.require_linear("The weak form")
-        record = _on_host(record)
-        times, outputs, starts = record.times, record.outputs, record.starts
-        noise = noise_level(times, outputs, starts)
-        relative_noise = float(np.max(noise / np.nanstd(outputs, axis=0)))
-        degree = self._checked_degree(model) or choose_degree(max(model.orders), relative_noise)
-        windows = choose_windows(times, outputs, starts, noise, degree, self.window)
-        if not len(windows.left):
-            raise InputError(
-                "Too few samples: no stretch of the record has all outputs measured close "
-                "together. Give a longer record, or one with fewer gaps."
-            )
+        record, degree = _on_host(record), self._checked_degree(model)
+        windows, degree = windows_for(record, max(model.orders), degree, self.window)
         windows, exact, estimate, start = adapt(
             model, record, windows, degree, self.interpolation, may_divide=not self.window
         )
-        tiles, durations = tile(*windows[:2]), times[windows.right] - times[windows.left]
+        tiles = tile(windows.left, windows.right)
+        durations = record.times[windows.right] - record.times[windows.left]
         pilot = _Pilot(model, record.samples, exact, windows, tiles, durations, start)
         return dataclasses.replace(self, degree=degree, _pilot=pilot), estimate
 
     def warnings(self, model: Model, record: Record, estimate: Estimate) -> list[str]:
         return warnings_for(model, record, estimate)
 
-    def settings(self) -> dict[str, bool | int | float | str]:
+    def settings(self) -> ReportedSettings:
         chosen = super().settings()
         if self.interpolation == "cubic":
             del chosen["interpolation"]

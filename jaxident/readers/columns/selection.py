@@ -86,9 +86,9 @@ def choose_signals(
             column = None if by_its_unit or column in (*given.values(), *reserved) else column
         if column:
             signals[name] = column
-        elif name not in optional and (len(wanted) > 1 or is_named(source)):
+        elif name not in optional and (len(wanted) > 1 or has_names(source)):
             raise _not_found(source, name)
-    if wanted and not signals and (len(wanted) > 1 or is_named(source)):
+    if wanted and not signals and (len(wanted) > 1 or has_names(source)):
         raise _not_found(source, *wanted)
     return signals
 
@@ -222,7 +222,7 @@ def is_pattern(source: Source, label: str | int | None) -> bool:
     return not (matching(source, label) or _formula(source, label))
 
 
-def is_named(source: Source) -> bool:
+def has_names(source: Source) -> bool:
     return any(
         column.name and not re.fullmatch(r"\w+\[\d+]", column.name) for column in source.filled
     )
@@ -232,8 +232,11 @@ def _not_found(source: Source, name: str, *others: str) -> InputError:
     fix = f"Say which holds {name} with --column {name}=COL (columns= in Python)."
     if name in USAGE:
         fix += f" Or, {USAGE[name]}."
-    if others:
-        fix = f"Nor is any named {' or '.join(others[:12])}, so nothing is measured. {fix}"
+    if others:  # the first state is often hidden, so none is singled out
+        fix = (
+            f"Nor is any named {' or '.join(others[:12])}, so nothing is measured. Say which holds "
+            f"one of them, as in --column {others[-1]}=COL (columns= in Python)."
+        )
     return no_such_column(source, name, fix)
 
 
