@@ -14,7 +14,7 @@ from jaxident.batch.expansion import Expansion, expand
 from jaxident.integrate.accuracy import TIGHTER, with_enough_steps
 from jaxident.model import Status
 from jaxident.numerics.backend import select
-from jaxident.search.dictionary import Dictionary, draw_entries, log_scales
+from jaxident.search.dictionary import Dictionary, draw_entries
 from jaxident.search.search import Search
 from jaxident.search.shared import CLEAR_SIGNAL, Mirrors
 from jaxident.search.signal import signal_strength
@@ -25,8 +25,8 @@ from jaxident.shooting.nodes import Smoother, design_smoother
 from jaxident.shooting.problem import Point, Problem
 from jaxident.shooting.rows import Pooling, design_pooling
 from jaxident.shooting.segments import Segments, from_edges
-from jaxident.shooting.solve import STEP_ERROR, WHITE, Optimum, Start, prepare
-from jaxident.shooting.step import LINEAR_SHARE
+from jaxident.shooting.solve import STEP_ERROR, WHITE, Optimum, Start, lay_out
+from jaxident.shooting.step import LINEAR_SHARE, log_scales
 from jaxident.shooting.task import Task
 
 _EASY = 12  # iterations of single shooting, from starts well beyond the pilot's own
@@ -151,7 +151,7 @@ def _plan(
 ) -> BatchPlan:
     fitted = pilot.status == Status.OK
     start = pilot.as_start if fitted or first is None else first
-    whole, point, _ = prepare(task, start, chained=chained)
+    whole, point, _ = lay_out(task, start, chained=chained)
     checked = pilot.problem.solver
     solver = dataclasses.replace(whole.solver, tolerance=checked.tolerance, widths=checked.widths)
     whole = whole.replace(solver=with_enough_steps(partial(whole.shoot_with, point), solver)[0])

@@ -21,18 +21,17 @@ from jaxident.batch.pilots import Pilots
 from jaxident.integrate.accuracy import tightened
 from jaxident.model import Status
 from jaxident.numerics.backend import choose, put, select
-from jaxident.search.dictionary import log_scales
 from jaxident.search.races import MOST_UNEXPLAINED
 from jaxident.search.search import Search
 from jaxident.search.shared import is_confirmed, shared_search
 from jaxident.search.signal import looks_like_noise, signal_strength
 from jaxident.shooting.covariance import listed
-from jaxident.shooting.gauss_newton import Outcome, Settings, blank, inflation, is_short
+from jaxident.shooting.gauss_newton import Outcome, Settings, blank, is_short
 from jaxident.shooting.problem import Problem
 from jaxident.shooting.refit import GROSS_MISFIT, SAME, Refit, Runner, is_white
 from jaxident.shooting.segments import cut
-from jaxident.shooting.solve import MOST_SOLVERS, STEP_ERROR, Optimum
-from jaxident.shooting.step import evaluate, step_from
+from jaxident.shooting.solve import MOST_SOLVERS, STEP_ERROR, Optimum, moved_by_finer_solver
+from jaxident.shooting.step import evaluate, log_scales, step_from
 from jaxident.shooting.task import weighing_gaps
 
 Lanes = Int[np.ndarray, " some"]
@@ -190,9 +189,7 @@ def _checked(
         path = runner.shoot(own, before.point)
         local = evaluate(own, before.point, before.penalty_weight, path)
         step = step_from(own, local, scales[lanes])
-        # Along a flat valley, the coarse solver too had a step left that was not worth taking.
-        left = np.where(is_short(before.step), 0, before.step.distance)
-        moved = np.abs(step.distance - left) / inflation(own, before.best)
+        moved = moved_by_finer_solver(own, before, step)
         moved[(path.steps >= own.solver.step_budget).any(axis=1) | ~before.converged] = np.nan
         ended = choose(np, is_short(step), step.point, before.point), local, path, moved
         whole = ended if whole is None else put(np, whole, lanes, ended)

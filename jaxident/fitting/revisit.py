@@ -16,10 +16,10 @@ from jaxident.model.checked import to_samples
 from jaxident.model.interpolation import Interpolation
 from jaxident.numerics.compilation import float64_on_cpu
 from jaxident.progress import progress
-from jaxident.search.dictionary import log_scales
 from jaxident.shooting.covariance import identify, listed
 from jaxident.shooting.settings import Refinement
 from jaxident.shooting.solve import Optimum, Start, settle
+from jaxident.shooting.step import log_scales
 from jaxident.shooting.task import Task
 
 _MOVED = 10  # standard errors: an optimum this far from the fit is that of other data

@@ -35,7 +35,7 @@ def rough_solver(model: Model, *, stiff: bool = False) -> Solver:
 
 
 @np.errstate(all="ignore")
-def sized(solver: Solver, path: Path, width: float = _WIDTH) -> Solver:
+def sized(solver: Solver, path: Path) -> Solver:
     """With the sizes and the widths that suit `path`, whose last lane axis is the segments."""
 
     def over_time(values: np.ndarray) -> np.ndarray:
@@ -45,7 +45,7 @@ def sized(solver: Solver, path: Path, width: float = _WIDTH) -> Solver:
         )
 
     sizes = np.abs(over_time(path.states)).max(axis=-1)
-    widths = np.maximum(width * np.nan_to_num(over_time(path.switches).std(axis=-1)), 1e-150)
+    widths = np.maximum(_WIDTH * np.nan_to_num(over_time(path.switches).std(axis=-1)), 1e-150)
     return dataclasses.replace(solver, sizes=sizes[..., None, :], widths=widths[..., None, :])
 
 

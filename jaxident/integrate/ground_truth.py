@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32
 from jaxident.errors import InputError
 from jaxident.integrate.events import Timeline
 from jaxident.integrate.forcing import tabulate
+from jaxident.integrate.intervals import PROBES
 from jaxident.integrate.steady import at_rest, just_before_zero
 from jaxident.language.calculus import depends_on
 from jaxident.language.expression import TIME, evaluate_all, to_text
@@ -24,7 +25,6 @@ from jaxident.model.interpolation import Interpolant
 Inputs = Callable[[Array], ArrayLike]
 
 # A short record is also probed at this many even times, for a pulse between two samples.
-_PROBES = 2**14
 
 
 class Trajectory(eqx.Module):
@@ -103,7 +103,7 @@ def simulate(
     floor = tolerance * 1e-3 * jnp.where(size > 0, jnp.minimum(size, 1), 1e-6)
     opening = params, start, signals(params, origin), origin
     edges = [edge - origin for edge in model.jumps.times(*opening)]
-    probes = _probes(times - origin, edges) if _is_forced(model) else None
+    probes = _probes(times - origin, edges) if is_forced(model) else None
     controller: Any = diffrax.PIDController(rtol=tolerance, atol=floor)
     controller = cast(Any, ResolvingController)(controller, field, probes)
     if sampled is not None and model.signals:
@@ -233,7 +233,7 @@ def _stacked(values: list[Any], dtype: Any) -> Array:
     return jnp.stack([jnp.asarray(value, dtype) for value in values])
 
 
-def _is_forced(model: Model) -> bool:
+def is_forced(model: Model) -> bool:
     """Whether the rates may depend on the time."""
     if model.inputs or model.equations is None:
         return True
@@ -243,8 +243,8 @@ def _is_forced(model: Model) -> bool:
 def _probes(elapsed: Float[Array, " samples"], edges: list[Array]) -> Array:
     """The samples, even times, and one time between each of the `edges` and the next."""
     parts = [elapsed := jnp.abs(jax.lax.stop_gradient(elapsed))]
-    if len(elapsed) <= 4 * _PROBES:
-        parts.append(elapsed[-1] * np.linspace(0, 1, _PROBES + 1, dtype=elapsed.dtype))
+    if len(elapsed) <= 4 * PROBES:
+        parts.append(elapsed[-1] * np.linspace(0, 1, PROBES + 1, dtype=elapsed.dtype))
     if len(edges) > 1:
         ordered = jnp.sort(jax.lax.stop_gradient(_stacked(edges, elapsed.dtype)))
         parts.append(jnp.abs(ordered[1:] + ordered[:-1]) / 2)

@@ -20,7 +20,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxident.integrate import forcing
 from jaxident.integrate.events import Agenda
-from jaxident.integrate.lanes import Lanes, LaneSystem, passive_columns
+from jaxident.integrate.lanes import Lanes, LaneSystem
+from jaxident.integrate.sensitivities import passive_columns
 from jaxident.integrate.steppers import (
     carrier,
     cash_karp,

@@ -15,7 +15,7 @@ from jaxident.integrate.events import Timeline
 from jaxident.integrate.steady import just_before_zero, steady_state
 from jaxident.integrate.steppers import Bundle, carrier
 from jaxident.language.calculus import depends_on, simplified
-from jaxident.language.expression import TIME, Number, names, substitute
+from jaxident.language.expression import TIME, Number, substitute
 from jaxident.model import Model
 
 Place = Int[Array, "signals lanes"]  # the piece of the inputs' table that each signal reads
@@ -124,15 +124,3 @@ def rest_reads_inputs(model: Model) -> bool:
         return True
     nodes = (*rates, *equations.initial.values())
     return any(depends_on(node, equations.signals) for node in nodes)
-
-
-@lru_cache(maxsize=256)
-def passive_columns(model: Model) -> Int[np.ndarray, " passive"]:
-    """Of the start and then the parameters: those that only the outputs or their noise use."""
-    if (equations := model.equations) is None:
-        active = set(model.own_parameters(model.parameters))
-    else:
-        nodes = (*equations.driving, *model.changed, *(each.delay for each in model.signals))
-        active = {name.name for node in nodes for name in names(node)}
-    passive = np.flatnonzero([name not in active for name in model.parameters])
-    return (len(model.states) + passive).astype(np.int32)

@@ -13,7 +13,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Bool, Float, Int
 
 from jaxident.integrate.kernel import Knots, Position, advance
-from jaxident.integrate.lanes import Lanes, come_to_rest, passive_columns, rest_reads_inputs
+from jaxident.integrate.lanes import Lanes, come_to_rest, rest_reads_inputs
+from jaxident.integrate.sensitivities import gathered, passes, passive_columns
 from jaxident.model import Model
 from jaxident.numerics.backend import namespace
 from jaxident.numerics.compilation import quick_options
@@ -99,23 +100,19 @@ def march(
         run = _in_groups if xp is np else _traced
         return run(model, solver.stiff, columns, lanes, position, pieces)
 
-    passes = _passes(model, all_fresh=_is_surely(schedule.fresh), one_shape=xp is np)
-    runs = [along(columns) for columns in passes]
-    position, knots = runs[0]
-    width, passive = states + params.shape[-1], passive_columns(model)
-    end = _gathered(xp, [each.bundle for each, _ in runs], passes, width, axis=0)
-    observed = [np.append(columns, passive) for columns in passes]
-    outputs = _gathered(xp, [each.outputs for _, each in runs], observed, width, axis=1)
+    all_fresh = isinstance(schedule.fresh, np.ndarray) and bool(schedule.fresh.all())
+    carried = passes(model, all_fresh=all_fresh, one_shape=xp is np)
+    runs = [along(columns) for columns in carried]
+    (position, knots), width = runs[0], states + params.shape[-1]
+    end = gathered(xp, [each.bundle for each, _ in runs], carried, width, axis=0)
+    observed = [np.append(columns, passive_columns(model)) for columns in carried]
+    outputs = gathered(xp, [each.outputs for _, each in runs], observed, width, axis=1)
 
     def by_row(values: Any, *axes: int) -> Any:
         values = values.transpose(*axes)
         return values.reshape(*shape, *values.shape[1:])
 
-    values, outputs, deviations = (
-        by_row(knots.values, 2, 1, 0),
-        by_row(outputs, 3, 1, 2, 0),
-        None,
-    )
+    values, outputs, deviations = by_row(knots.values, 2, 1, 0), by_row(outputs, 3, 1, 2, 0), None
     if model.deviations.formulas:
         outputs, deviations = xp.split(outputs, 2, axis=-2)
     error = (position.excess / xp.maximum(position.peak, np.finfo(dtype).tiny)).max(axis=0)
@@ -130,44 +127,12 @@ def march(
     )
 
 
-def _is_surely(marks: Any) -> bool:
-    """Whether all are true, which cannot be known of those that are traced."""
-    return isinstance(marks, np.ndarray) and bool(marks.all())
-
-
-@lru_cache(maxsize=256)
-def _passes(model: Model, *, all_fresh: bool, one_shape: bool) -> list[np.ndarray]:
-    """The columns of the start and the parameters that each run of the kernel carries.
-
-    An initial condition overwrites its state's start, so only a lane that opens no record needs
-    that column. For the sake of `one_shape`, those then take further runs.
-    """
-    every = np.arange(len(model.states) + len(model.parameters), dtype=np.int32)
-    active = np.setdiff1d(every, passive_columns(model))
-    free = np.setdiff1d(active, [model.states.index(name) for name in model.given_states])
-    free = free if len(free) else active[:1]  # a bundle has at least one derivative
-    if all_fresh or not one_shape:
-        return [free if all_fresh else active]
-    return list(np.resize(active, (-(-len(active) // len(free)), len(free))))
-
-
-def _gathered(xp: Any, bundles: list[Any], columns: list[np.ndarray], width: int, axis: int) -> Any:
-    """One bundle from those along some `columns`, with zeros along any others below `width`."""
-    rows = np.concatenate([np.append(0, 1 + each) for each in columns])
-    if np.array_equal(rows, np.arange(1 + width)):
-        return bundles[0]
-    source = np.full(1 + width, len(rows))
-    source[rows] = np.arange(len(rows))
-    zeros = xp.zeros_like(xp.take(bundles[0], np.zeros(1, int), axis))
-    return xp.take(xp.concatenate([*bundles, zeros], axis), source, axis)
-
-
 def _in_groups(
     model: Model, stiff: bool, columns: Any, lanes: Lanes, position: Position, pieces: np.ndarray
 ) -> tuple[Position, Knots]:
     (rows, states, count), intervals = position.bundle.shape, len(lanes.times) - 1
     width = int(np.clip(2 ** round(math.log2(_NUMBERS / (rows * states))), 4, 32))
-    length = max(16, _INTERVALS_PER_LANE * width)
+    length = _INTERVALS_PER_LANE * max(width, 8)
     if model.inputs:
         size = _FEWEST_PIECES * 4 ** math.ceil(max(math.log(len(pieces) / _FEWEST_PIECES, 4), 0))
         pieces = np.pad(pieces, [(0, size - len(pieces)), (0, 0)])

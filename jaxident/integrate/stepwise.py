@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxident.integrate.ground_truth import Inputs, Trajectory, read_signals
+from jaxident.integrate.ground_truth import Inputs, Trajectory, is_forced, read_signals
 from jaxident.integrate.intervals import PROBES, Intervals
 from jaxident.integrate.step_control import ResolvingController
-from jaxident.language.calculus import depends_on
-from jaxident.language.expression import TIME, evaluate_all
+from jaxident.language.expression import evaluate_all
 from jaxident.language.smoothing import smoothed
 from jaxident.model import Model, Status, first_failure
 
@@ -40,12 +39,6 @@ class Equation(NamedTuple):
 
     def signals(self, t: Any) -> Array:
         return read_signals(self.model, self.params, self.inputs, t, 0.0)
-
-    @property
-    def is_forced(self) -> bool:
-        if (text := self.model.equations) is None or self.model.inputs:
-            return True
-        return any(depends_on(side, (TIME,)) for side in text.sides)
 
     def rates(self, t: Any, state: State) -> State:
         """With roots that are 0 below 0, so that a tank can run dry."""
@@ -141,7 +134,7 @@ def solve(equation: Equation, start: State, times: Float[Array, " samples"]) -> 
         lambda t, y, _: equation.rates(t, y),
         diffrax.Tsit5(scan_kind="lax"),
         _control(model, start, _TOLERANCE),
-        jnp.sort(jnp.append(times, even)) if equation.is_forced else None,
+        jnp.sort(jnp.append(times, even)) if is_forced(equation.model) else None,
         times[-1],
     )
 
@@ -189,7 +182,7 @@ def solve_with_noise(
         def field(t: Array, y: State, _: None) -> State:
             return equation.rates(begin + t, y) + level + slope * 3**0.5 * (2 * t / length - 1)
 
-        probes = length * shares if intervals.probes and equation.is_forced else None
+        probes = length * shares if intervals.probes and is_forced(equation.model) else None
         stepper = _Stepper(field, diffrax.Tsit5(scan_kind="lax"), control, probes, length)
         at = stepper.begin(y, step)._replace(sound=jnp.isfinite(y).all())
         at = jax.lax.while_loop(

@@ -4,6 +4,9 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+from jaxtyping import Bool
+
 from jaxident.errors import InputError, unknown_name
 from jaxident.language.expression import (
     ALONG,
@@ -33,6 +36,11 @@ class Deviations(NamedTuple):
     @property
     def outputs(self) -> tuple[str, ...]:
         return tuple(name for name, _ in self.formulas)
+
+    def alike(self, outputs: tuple[str, ...]) -> Bool[np.ndarray, "outputs outputs"]:
+        """Which have the same formula. One without any is like itself alone."""
+        kinds = [dict(self.formulas).get(name, name) for name in outputs]
+        return np.array([[one == other for other in kinds] for one in kinds])
 
     def fixing(self, values: Mapping[str, float]) -> "Deviations":
         numbers = {Name(name): Number(value) for name, value in values.items()}

@@ -14,6 +14,7 @@ from jaxident.fitting.summary import fitted_lines
 from jaxident.language.expression import evaluate_all
 from jaxident.model.rows import gives_dose
 from jaxident.numerics.compilation import float64_on_cpu
+from jaxident.reports.style import BLUE, DATA, FIT, LITERAL
 from jaxident.shooting.likelihoods import Gaussian, Likelihood
 from jaxident.shooting.settings import Refinement
 
@@ -24,9 +25,6 @@ Series = Float[np.ndarray, " samples"]
 
 _RECORDS, _OUTPUTS, _HIDDEN, _ACROSS = 6, 6, 10, 3
 _POINTS, _CURVE = 6000, 1024
-_DATA, _FIT, _DOSE = "#4c5a68", "#d9541e", "#1f77b4"
-# Names and units are users' text, in which a dollar sign must not start a formula.
-_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 class _Curve(NamedTuple):
@@ -68,20 +66,20 @@ def plot_fit(fit: Fit, data: Any) -> "Figure":
             _draw_residuals(below, run, curve, index, _standardised(fit, run, index))
         if len(doses := _jump_times(fit, run)):
             for panel in panels[: 2 * len(outputs) : 2]:
-                marks = {"marker": "^", "linestyle": "", "markersize": 6, "color": _DOSE}
+                marks = {"marker": "^", "linestyle": "", "markersize": 6, "color": BLUE}
                 place = {"transform": panel.get_xaxis_transform(), "scaley": False}
                 label = "dose" if fit.model.doses else "jump"
                 panel.plot(doses, np.full(len(doses), 0.025), label=label, **marks, **place)
         if hidden:
             _draw_hidden(panels[-1], fit, curve, legend=number == 1)
-        panels[-1].set_xlabel(_label("t", units), **_LITERAL)
+        panels[-1].set_xlabel(_label("t", units), **LITERAL)
         name = (
             f"record {number} of {len(parts)}"
             if part.label == str(number)
             else f"record {part.label[:30]}"
         )
         title = [name] * (len(parts) > 1) + _remarks(run)
-        panels[0].set_title("; ".join(title), loc="left", fontsize="small", **_LITERAL)
+        panels[0].set_title("; ".join(title), loc="left", fontsize="small", **LITERAL)
         for panel in panels[: 2 * len(outputs) : 2]:
             handles, labels = panel.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
@@ -89,7 +87,7 @@ def plot_fit(fit: Fit, data: Any) -> "Figure":
     figure.legend(entries.values(), entries, loc="outside lower center", **style)
     equations = fitted_lines(fit, digits=4)[:_OUTPUTS]
     lines = ["THE FIT FAILED"] * (not fit.ok) + [textwrap.shorten(e, 110) for e in equations]
-    figure.suptitle("\n".join(lines), **_LITERAL)
+    figure.suptitle("\n".join(lines), **LITERAL)
     return figure
 
 
@@ -149,7 +147,7 @@ def _draw_hidden(panel: Any, fit: Fit, curve: _Curve, *, legend: bool) -> None:
     if legend:
         entries = panel.legend(panel.lines, model.hidden, ncols=5, fontsize="small", frameon=False)
         for text in entries.get_texts():
-            text.set(**_LITERAL)
+            text.set(**LITERAL)
 
 
 def _label(name: str, units: dict[str, str]) -> str:
@@ -166,7 +164,7 @@ def _draw(panel: Any, run: Prediction, curve: _Curve, index: int, label: str) ->
     simulated = curve.outputs[:, index]
     _draw_samples(panel, run, index, run.measured[:, index])
     limits = np.array(panel.get_ylim())
-    panel.plot(*_thinned(curve.times, simulated), color=_FIT, linewidth=0.9, label="simulated fit")
+    panel.plot(*_thinned(curve.times, simulated), color=FIT, linewidth=0.9, label="simulated fit")
     _draw_band(panel, curve, index, simulated)
     height = np.ptp(limits)
     if np.ptp(panel.get_ylim()) > 4 * height:  # a run that escapes must not flatten the data
@@ -175,7 +173,7 @@ def _draw(panel: Any, run: Prediction, curve: _Curve, index: int, label: str) ->
         values = np.clip(run.set_aside[aside, index], *panel.get_ylim())
         marks = {"color": "black", "label": "set aside", "clip_on": False, "scaley": False}
         panel.plot(run.times[aside], values, "x", **marks)
-    panel.set_ylabel(label, **_LITERAL)
+    panel.set_ylabel(label, **LITERAL)
     panel.grid(alpha=0.25)
 
 
@@ -185,7 +183,7 @@ def _draw_residuals(
     residuals = -run.errors[:, index] if standardised is None else standardised
     if standardised is None:
         _draw_band(panel, curve, index, np.zeros(len(curve.times)))
-    panel.axhline(0, color=_FIT, linewidth=0.9, zorder=3)
+    panel.axhline(0, color=FIT, linewidth=0.9, zorder=3)
     _draw_samples(panel, run, index, residuals)
     measured = _thinned(run.times, run.measured[:, index])[1]
     height = 1.1 * np.ptp(measured) if len(measured) and standardised is None else 0
@@ -208,10 +206,10 @@ def _draw_samples(panel: Any, run: Prediction, index: int, values: Series) -> No
     dots = {"linestyle": "", "marker": ".", "markersize": size}
     style = dots if len(values) <= 2 * _POINTS else {"linewidth": 1.6}
     exact = np.where(sides == 0, values, np.nan)
-    panel.plot(*_thinned(run.times, exact), color=_DATA, label="data", **style)
+    panel.plot(*_thinned(run.times, exact), color=DATA, label="data", **style)
     for side, marker, label in ((-1, "v", "below limit"), (1, "^", "above limit")):
         if (beyond := sides == side).any():
-            style = {"color": _DATA, "fillstyle": "none", "markersize": 0.5 * size + 2.5}
+            style = {"color": DATA, "fillstyle": "none", "markersize": 0.5 * size + 2.5}
             panel.plot(*_thinned(run.times[beyond], values[beyond]), marker, label=label, **style)
 
 
@@ -219,7 +217,7 @@ def _draw_band(panel: Any, curve: _Curve, index: int, middle: Series) -> None:
     if curve.band is not None:
         some = slice(None, None, -(-len(curve.times) // _POINTS))
         times, middle, band = curve.times[some], middle[some], curve.band[some, index]
-        style = {"color": _FIT, "alpha": 0.25, "linewidth": 0, "label": "95 % band"}
+        style = {"color": FIT, "alpha": 0.25, "linewidth": 0, "label": "95 % band"}
         panel.fill_between(times, middle - band, middle + band, **style)
 
 

@@ -12,6 +12,7 @@ from jaxident.fitting.prediction import predict
 from jaxident.fitting.result import Fit
 from jaxident.model.columns import read_outputs, read_times
 from jaxident.model.tables import Part
+from jaxident.reports.style import BLUE, DATA, FIT, GREEN, LITERAL
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,9 +20,8 @@ if TYPE_CHECKING:
 _ACROSS, _DOWN = 12, 8  # as on a 96-well plate
 MOST_PAGES = 16
 _POINTS = 200  # of one output in one plot
-_DATA, _FIT = ("#4c5a68", "#1f77b4", "#2a9d62"), "#d9541e"
+_DATA = DATA, BLUE, GREEN
 _OK, _WARNED, _FAILED = "#f4f5f6", "#ffefb8", "#f9c9c6"
-_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def plot_pages(fits: Fits, tables: Sequence[Any]) -> Iterator["Figure"]:
@@ -56,7 +56,7 @@ def _page(records: list[tuple[str, Fit, Any]], title: str) -> "Figure":
         panel.add_patch(
             Rectangle((left + 0.02, bottom + 0.02), 0.96, 0.96, color=colour, linewidth=0)
         )
-        panel.text(left + 0.06, bottom + 0.85, label[:14] + mark, fontsize=7, **_LITERAL)
+        panel.text(left + 0.06, bottom + 0.85, label[:14] + mark, fontsize=7, **LITERAL)
         _draw(panel, fit, table, np.array([left + 0.07, bottom + 0.07]))
     key = "✕ not ok, ! has a warning. Each plot has its own scales, and shows its highest sample."
     figure.suptitle(f"{title}\n{key}", fontsize=10)
@@ -85,7 +85,7 @@ def _draw(panel: Any, fit: Fit, table: Any, corner: np.ndarray) -> None:
 
         panel.plot(*placed(points), ".", color=colour, markersize=2 if len(points) > 30 else 3.5)
         if curve is not None:
-            panel.plot(*placed(curve[:, [0, 1 + column]]), color=_FIT, linewidth=0.8)
+            panel.plot(*placed(curve[:, [0, 1 + column]]), color=FIT, linewidth=0.8)
     highest = f"{np.max(measured[seen[:, 0], 0], initial=-np.inf):.3g}" * bool(seen[:, 0].any())
     panel.text(*(corner + np.array([0.87, 0.78])), highest, fontsize=6, color="#666", ha="right")
 

@@ -1,18 +1,17 @@
 """Figures of a likelihood's landscape."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from jaxident.reports.style import LITERAL
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxident.fitting.landscape import Landscape
-
-# Names come from users, so they are never read as mathematics.
-_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def plot_likelihood(
@@ -37,8 +36,8 @@ def plot_likelihood(
     held = landscape.params | dict(at or {})
     others = [f"{other} = {value:.5g}" for other, value in held.items() if other != name]
     where = f" at {', '.join(others)}" if 0 < len(others) <= 4 else ""
-    axes.set_title(f"Log-likelihood of {name}{where}", **_TEXT)
-    axes.set_xlabel(name, **_TEXT)
+    axes.set_title(f"Log-likelihood of {name}{where}", **LITERAL)
+    axes.set_xlabel(name, **LITERAL)
     axes.set_ylabel("Log-likelihood")
     axes.grid(alpha=0.25)
     axes.legend()

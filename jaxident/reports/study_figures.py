@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from jaxident.files import write_atomically
 from jaxident.numerics.checks import is_number
+from jaxident.reports.style import LITERAL
 from jaxident.studies import StudyResult
 from jaxident.studies.design import factors
 from jaxident.studies.storage.store import FIGURES
@@ -23,8 +24,6 @@ if TYPE_CHECKING:
 
 MAX_ROWS, MAX_SERIES, MAX_COLUMNS = 24, 10, 6
 _RANGE_TRIALS, _NAMED_TICKS = 2000, 5
-# Names come from users, so they are never read as mathematics.
-_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 Histogram = tuple[np.ndarray, np.ndarray]
 
@@ -71,10 +70,12 @@ def sampling_distributions(result: StudyResult) -> list[Figure]:
         axes.ticklabel_format(axis="x", useOffset=False)
         middles, right = 0.45 - np.arange(len(shown)), axes.secondary_yaxis("right")
         part = f", {len(shown)} of {len(cells)} cells" if len(shown) < len(cells) else ""
-        axes.set_yticks(middles, [labels[number] for number in shown], **_TEXT)
-        right.set_ticks(middles, [_accuracy(cells[number], name) for number in shown], **_TEXT)
-        axes.set_xlabel(caption, **_TEXT)
-        axes.set_title(f"Sampling distribution of {name}, {result.trials:,} trials{part}", **_TEXT)
+        axes.set_yticks(middles, [labels[number] for number in shown], **LITERAL)
+        right.set_ticks(middles, [_accuracy(cells[number], name) for number in shown], **LITERAL)
+        axes.set_xlabel(caption, **LITERAL)
+        axes.set_title(
+            f"Sampling distribution of {name}, {result.trials:,} trials{part}", **LITERAL
+        )
         figures.append(figure)
     return figures
 
@@ -102,7 +103,7 @@ def plot_bootstrap(result: "Bootstrap") -> Figure:
         axes.set(yticks=[], xlim=(edges[0], edges[-1]))
         axes.locator_params(axis="x", nbins=4)
         axes.ticklabel_format(axis="x", useOffset=False)
-        axes.set_xlabel(f"{name} (coverage {100 * coverage[name]:.1f} %)", **_TEXT)
+        axes.set_xlabel(f"{name} (coverage {100 * coverage[name]:.1f} %)", **LITERAL)
     part = f", {len(names)} of {len(result.truth)} quantities" * (len(names) < len(result.truth))
     figure.suptitle(f"Sampling distributions, {result.trials:,} trials{part}")
     legend = figure.axes[0].get_legend_handles_labels()
@@ -126,7 +127,7 @@ def error_against_samples(result: StudyResult) -> Figure:
     axes.set(xscale="log", yscale="log", xlabel="Samples", ylabel="Mean length of the error")
     axes.set_title(f"Error against samples, {result.trials:,} trials{part}")
     for text in figure.legend(loc="outside lower center", frameon=False).get_texts():
-        text.set(**_TEXT)
+        text.set(**LITERAL)
     return figure
 
 
@@ -167,7 +168,7 @@ def error_and_coverage(result: StudyResult) -> Figure:
             axes.axhline(95, color="black", linestyle="--", linewidth=1)
             axes.set_ylim(min(90, axes.get_ylim()[0]), 100.5)
         else:
-            axes.set_title(list(header.truth)[column], **_TEXT)
+            axes.set_title(list(header.truth)[column], **LITERAL)
             axes.set_yscale(
                 _scale(np.append(found["rmse"][:, column], found["cramer_rao"][:, column]))
             )
@@ -179,19 +180,19 @@ def error_and_coverage(result: StudyResult) -> Figure:
                 axes.set_xticks(np.unique(x), [f"{value:.3g}" for value in np.unique(x)])
         else:
             texts = [textwrap.fill(tick, 12) for tick in ticks]
-            axes.set_xticks(range(len(ticks)), texts, **_TEXT)
+            axes.set_xticks(range(len(ticks)), texts, **LITERAL)
             axes.set_xlim(-0.5, len(ticks) - 0.5)
     for axes, title in zip(grid[:, 0], ("RMSE", "Coverage of 95 % intervals, %"), strict=False):
         axes.set_ylabel(title)
     for axes in grid[-1]:
-        axes.set_xlabel(varied[0].upper() + varied[1:], **_TEXT)
+        axes.set_xlabel(varied[0].upper() + varied[1:], **LITERAL)
     part = f", the first {MAX_SERIES} of {len(series)} series" * (len(series) > MAX_SERIES)
     bound = " (dashes: the Cramér–Rao bound)" * bool(np.isfinite(found["cramer_rao"]).any())
-    figure.suptitle(f"Error against {varied}, {result.trials:,} trials{part}{bound}", **_TEXT)
+    figure.suptitle(f"Error against {varied}, {result.trials:,} trials{part}{bound}", **LITERAL)
     if len(series) > 1:
         entries = grid[0, 0].get_legend_handles_labels()
         for text in figure.legend(*entries, loc="outside lower center", frameon=False).get_texts():
-            text.set(**_TEXT)
+            text.set(**LITERAL)
     return figure
 
 

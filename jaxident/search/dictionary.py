@@ -22,7 +22,6 @@ from jaxident.model import Model
 from jaxident.numerics.backend import namespace
 from jaxident.search.starts import Starts, Values
 from jaxident.shooting.problem import Point, Problem
-from jaxident.shooting.step import LINEAR_SHARE
 
 ENTRIES = 2048
 STARTS = 8  # for one record, at most
@@ -140,9 +139,3 @@ def as_point(problem: Problem, values: Any, nodes: Any = None) -> Point:
     return Point(
         values, xp.where(xp.isnan(nodes) | ~problem.segments.joined[:, None], starts, nodes)
     )
-
-
-def log_scales(values: Any, typical: Any) -> Any:
-    """The `scales` for logarithmic steps from `values`. A zero takes its `typical` size."""
-    xp = namespace(values)
-    return LINEAR_SHARE * xp.where(values == 0, typical, xp.abs(values))

@@ -62,7 +62,7 @@ _ROUNDS = (
     _Round(8, 12, 1, 100.0, 1e-5, 2, 0),
     _Round(8, 50, 1, 1e3, 1e-5, 4, 0),
 )
-_FINALISTS = 4  # of a smaller race, so that they can still agree
+_COPIES = 4  # lanes at one optimum, which are enough to agree
 DISTINCT = 0.1  # e-folds in some value, between lanes that have not met
 _FIRST_DAMPING = 0.03
 _SHORT_OF_STEPS = 0.4  # of its budget, which a lane presses against as it grows stiff
@@ -116,7 +116,7 @@ def race(
     """
     whole, point = _line_up(starts, values, strategy)
     field = _Field(point, LINEAR_SHARE * sizes, np.full(len(values), _FIRST_DAMPING))
-    fewest = min(lanes, _FINALISTS)
+    fewest = min(lanes, _COPIES)
     rounds = [each._replace(lanes=max(each.lanes * lanes // LANES, fewest)) for each in _ROUNDS]
     work = 0.0
     for round_, following in itertools.pairwise(rounds):
@@ -224,15 +224,13 @@ def _handicap(problem: Problem, point: Point) -> Float[np.ndarray, " lanes"] | f
     return -np.log(np.finfo(float).tiny) * problem.collapsed(problem.shoot(point)).sum((1, 2, 3))
 
 
-def _ranking(
-    loss: Float[np.ndarray, " lanes"], field: _Field, samples: float, copies: int = 4
-) -> np.ndarray:
+def _ranking(loss: Float[np.ndarray, " lanes"], field: _Field, samples: float) -> np.ndarray:
     """Best first. Lanes that have met at one optimum must not crowd out those near another, so
-    beyond so many `copies` each ranks as if it left three times the variance."""
+    beyond a few copies each ranks as if it left three times the variance."""
     places = (field.point.values / np.median(field.scales, axis=0)).reshape(len(loss), -1)
     places = np.arcsinh(places[:, :: -(-places.shape[1] // 256)])  # enough to compare
     met = np.abs(places[:, None] - places[None]).max(axis=-1) < DISTINCT
-    surplus = (met & (loss[None] < loss[:, None])).sum(axis=1) >= copies
+    surplus = (met & (loss[None] < loss[:, None])).sum(axis=1) >= _COPIES
     return np.argsort(loss + surplus * samples * np.log(3) / 2)
 
 

@@ -105,12 +105,9 @@ class Races:
     @property
     def kinds(self) -> list[_Kind]:
         """Each strategy, the likeliest first, and then each with the stiff stepper."""
-        order: list[Strategy] = ["whole", "segments", "growing"]
-        if self.oscillates:
-            seen = len(self.starts.views) == len(self.starts.task.model.variables)
-            order = ["segments", "growing", "whole"] if seen else ["growing", "segments", "whole"]
-        elif not self.starts.views:  # segments would have no data to begin from
-            order = ["whole", "growing"]
+        seen = len(self.starts.views) == len(self.starts.task.model.variables)
+        order: list[Strategy] = ["segments", "growing"] if seen else ["growing", "segments"]
+        order = [*order, "whole"] if self.oscillates else ["whole", *order]
         return [_Kind(each, stepper) for stepper in ("cheaper", "stiff") for each in order]
 
     def run(self, budget: int, most_work: float) -> None:

@@ -21,7 +21,6 @@ from jaxident.search.dictionary import (
     Dictionary,
     as_point,
     draw_entries,
-    log_scales,
     timing_parameters,
 )
 from jaxident.search.race import DISTINCT, LANES, Candidates, affordable_lanes
@@ -32,7 +31,7 @@ from jaxident.shooting.covariance import identify, listed
 from jaxident.shooting.gauss_newton import blank, descend
 from jaxident.shooting.refit import SAME, TIE, is_preferred
 from jaxident.shooting.solve import Optimum, Start, settle, unimproved
-from jaxident.shooting.step import evaluate
+from jaxident.shooting.step import evaluate, log_scales
 from jaxident.shooting.task import Task
 
 log = logging.getLogger(__name__)
@@ -40,10 +39,14 @@ log = logging.getLogger(__name__)
 BUDGET = 20 * LANES  # starts, unless the user says otherwise
 # Nor does another race begin after this much work, which takes a minute or two, and a race that
 # would need more has fewer starts. It is counted and not timed, so that a fit repeats.
-MOST_WORK = 3e8
+MOST_WORK = 6e8
 # The solver's work grows as states * (states + parameters), and its results hold
 # samples * outputs * (states + parameters) numbers.
 MAX_STATES, MAX_PARAMETERS, MAX_NUMBERS = 30, 60, 100_000_000
+# So many candidates are carried to their optima, if they are within this of the best in
+# log-likelihood.
+_MOST_CARRIED, _IN_REACH = 4, 8.0
+_POOR = 4.0  # times the mean square residual of the better records
 
 
 class Search(NamedTuple):
@@ -107,11 +110,11 @@ def search(task: Task, most_unexplained: float = np.inf) -> tuple[Optimum, Searc
     return best, _report(best, rivals, tried, races.agreed, races.certain, lead)
 
 
-def _distinct_optima(
-    short: ShortForm, candidates: Candidates, most: int = 4, within: float = 8.0
-) -> list[Optimum]:
-    """The optima of the `most` candidates `within` a log-likelihood of the best that lie in
-    different basins. Of equals, the guessed, positive and ordinary in size come first."""
+def _distinct_optima(short: ShortForm, candidates: Candidates) -> list[Optimum]:
+    """The optima of the best candidates that lie in different basins.
+
+    Of equals, the guessed, positive and ordinary in size come first.
+    """
     starts, states = short.starts, len(short.task.model.states)
     params, guess = candidates.values[..., states:], starts.task.table.guess[:, states:]
     typical = starts.typical[..., states:]
@@ -121,8 +124,8 @@ def _distinct_optima(
     with np.errstate(invalid="ignore"):
         behind = np.nan_to_num(candidates.loss - candidates.loss.min())
     order = np.lexsort((strangeness.sum(axis=(1, 2)), np.maximum(behind, TIE)))
-    optima, left = [], order[behind[order] < within]
-    while len(left) and len(optima) < most and not (optima and deadline.is_late()):
+    optima, left = [], order[behind[order] < _IN_REACH]
+    while len(left) and len(optima) < _MOST_CARRIED and not (optima and deadline.is_late()):
         optima.append(short.carry(select(candidates, left[0])))
         apart = np.abs(places[left] - places[left[0]]).max(axis=(1, 2)) > DISTINCT
         left = left[apart & ~_in_basin(optima[-1], candidates.values[left])]
@@ -158,7 +161,9 @@ def _beyond_kinks(short: ShortForm, best: Optimum) -> list[Optimum]:
     losses = found.best.assessment.loss
     if losses[lane := losses.argmin()] > losses[0] - TIE:
         return []
-    start = Start(found.point.values[lane], None, scales[lane], problem.solver.widths)
+    start = best.as_start._replace(
+        values=found.point.values[lane], states=None, scales=scales[lane]
+    )
     return [settle(short.task, start, single_first=True)]
 
 
@@ -171,9 +176,8 @@ def _mirror_image(short: ShortForm, optima: list[Optimum]) -> list[Optimum]:
     best, starts = _best_of(optima), short.starts
     if best.status != Status.OK:
         return []
-    problem = starts.task.problem(None, starts.rows)
     solver = best.problem.solver if best.problem.segments.chained else best.nearby
-    problem = problem.replace(solver=solver)
+    problem = starts.task.problem(None, starts.rows).replace(solver=solver)
     images = starts.images(best.point.values, LANES)
     point, scales = as_point(problem, images), log_scales(images, starts.typical)
     losses = evaluate(problem, point, 1.0).assessment.loss
@@ -206,9 +210,8 @@ def _report(
     return Search(tried, agreed, certain, params, behind, lead)
 
 
-def _repaired(task: Task, best: Optimum, poor: float = 4.0) -> Optimum:
-    """Search again for the own values of each record whose mean square residual is `poor` times
-    that of the better records."""
+def _repaired(task: Task, best: Optimum) -> Optimum:
+    """Search again for the own values of each record that fits far worse than the others."""
     own, owner = np.array(task.table.own), task.samples.owner
     if not np.isfinite(best.loss) or (task.table.fixed | ~own).all() or deadline.is_late():
         return best
@@ -223,7 +226,7 @@ def _repaired(task: Task, best: Optimum, poor: float = 4.0) -> Optimum:
     held = task.with_settings(budget=3 * LANES).replace(
         table=task.table.holding(~own[None], values)
     )
-    worst = np.flatnonzero(means > poor * np.quantile(means, 0.25))
+    worst = np.flatnonzero(means > _POOR * np.quantile(means, 0.25))
     for index in worst[np.argsort(-means[worst])][: max(3, len(means) // 4)]:
         found = search(held.part(owner == index))[0]
         if squares(found).sum() < sums[index] - 2 * SAME:

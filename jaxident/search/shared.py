@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxident.numerics.backend import choose, namespace
-from jaxident.search.dictionary import STARTS, as_point, log_scales, timing_parameters
+from jaxident.search.dictionary import STARTS, as_point, timing_parameters
 from jaxident.search.race import DISTINCT
 from jaxident.search.races import AGREEING
 from jaxident.search.search import Search
@@ -21,6 +21,7 @@ from jaxident.shooting.gauss_newton import Settings
 from jaxident.shooting.problem import Problem
 from jaxident.shooting.refit import DIRECTLY, SAME, NextStart, Refit, Runner, is_white, refit
 from jaxident.shooting.solve import Optimum
+from jaxident.shooting.step import log_scales
 
 CLEAR_SIGNAL = 4  # times what noise could gain, beyond which distant optima seldom compete
 _BLANK_ITERATIONS = 5

@@ -246,7 +246,10 @@ class Problem:
         squares, tiny = weights**2, np.finfo(values.dtype).tiny
         means = _total(squares * values) / (_total(squares) + tiny)
         levels = [each.restore(xp, means[..., j]) for j, each in enumerate(self.likelihoods)]
-        weigh = partial(self._weigh, deviations=_for_each(self.spreads**0.5), extra=0)
+        # Outputs with one noise formula have one level, here as in the model.
+        shares = self.model.deviations.alike(self.model.outputs) * self.rows.counts[..., None, :]
+        spreads = (shares * self.spreads[..., None, :]).sum(-1) / xp.maximum(shares.sum(-1), 1)
+        weigh = partial(self._weigh, deviations=_for_each(spreads**0.5), extra=0)
         parts = weigh(_for_each(join(xp, levels, -1)), noise=self.noise)
         if self.by_sample:  # for which the mean is not the best, but one step away from it
             roots, scores = _joined(xp, parts, "roots"), _joined(xp, parts, "scores")

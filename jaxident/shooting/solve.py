@@ -26,7 +26,7 @@ from jaxident.shooting.gauss_newton import (
 )
 from jaxident.shooting.nodes import design_smoother
 from jaxident.shooting.problem import Point, Problem
-from jaxident.shooting.step import Local, evaluate, step_from
+from jaxident.shooting.step import Local, Step, evaluate, step_from
 from jaxident.shooting.task import Task, weighing_gaps
 
 STEP_ERROR = 0.2  # standard errors: the most that a finer solver may move an estimate
@@ -42,7 +42,7 @@ _FALSE_OPTIMUM = 0.1  # in log-likelihood for each sample
 
 
 class Start(NamedTuple):
-    """`values` is as in a `Table`, with NaN for a start that the data should give.
+    """`values` is as in a `ParameterTable`, with NaN for a start that the data should give.
 
     `states` is a guess at the trajectory, and `scales` asks for logarithmic steps. `widths` keeps
     jumps as sharp as they were, since wider rounding may move one past a sample. `stiff` begins
@@ -131,7 +131,7 @@ def settle(task: Task, start: Start, *, single_first: bool = False) -> Optimum:
 @np.errstate(all="ignore")
 def _converge(task: Task, start: Start, *, chained: bool) -> Optimum:
     """Minimise, and again with a finer solver, until the estimate stays where it is."""
-    problem, point, path = prepare(task, start, chained=chained)
+    problem, point, path = lay_out(task, start, chained=chained)
     settings = task.settings(problem, start.scales)
     begin = blank(problem, point, _penalty_weight(problem, point, path))
     outcome, allowed = _one_step(problem, begin, path, settings), settings.tolerance
@@ -151,10 +151,7 @@ def _converge(task: Task, start: Start, *, chained: bool) -> Optimum:
             problem = _reweighed(problem, path)
         local = evaluate(problem, point, weight, path)
         step, leeway = step_from(problem, local, settings.scales), inflation(problem, coarse)
-        # Along a flat valley, the coarse solver too had a step left that was not worth taking.
-        moved = (
-            abs(step.distance - (0 if is_short(outcome.step) else outcome.step.distance)) / leeway
-        )
+        moved = moved_by_finer_solver(problem, outcome, step)
         closed = allowed == STEP_ERROR or local.assessment.penalty < CLOSED
         if outcome.converged and closed and moved < allowed:  # the usual case
             counts = int(outcome.iterations), float(moved)
@@ -185,10 +182,19 @@ def _converge(task: Task, start: Start, *, chained: bool) -> Optimum:
     )
 
 
+def moved_by_finer_solver(problem: Problem, coarse: Outcome, step: Step) -> Any:
+    """In standard errors, given the finer solver's `step` from the `coarse` one's optimum.
+
+    Along a flat valley, the coarse solver too had a step left that was not worth taking.
+    """
+    left = np.where(is_short(coarse.step), 0, coarse.step.distance)
+    return np.abs(step.distance - left) / inflation(problem, coarse.best)
+
+
 @np.errstate(all="ignore")
 def unimproved(task: Task, start: Start, status: Status) -> Optimum:
     """`start` itself, for a fit that is not worth taking further."""
-    problem, point, path = prepare(task, start, chained=False)
+    problem, point, path = lay_out(task, start, chained=False)
     local = evaluate(problem, point, weight := np.ones(()), path)
     return Optimum(problem, point, local, path, weight, start.scales, status, 0, 0.0)
 
@@ -213,7 +219,7 @@ def _one_step(problem: Problem, begin: Outcome, path: Path, settings: Settings) 
     return begin._replace(best=local, step=step, iterations=begin.iterations + 1, converged=near)
 
 
-def prepare(task: Task, start: Start, *, chained: bool) -> tuple[Problem, Point, Path]:
+def lay_out(task: Task, start: Start, *, chained: bool) -> tuple[Problem, Point, Path]:
     """Cut the record, place the nodes, and choose a solver."""
     table, samples = task.table, task.samples
     count = _segment_count(task, start) if chained else 0
@@ -227,7 +233,7 @@ def prepare(task: Task, start: Start, *, chained: bool) -> tuple[Problem, Point,
         values = np.clip(np.nan_to_num(values), table.low, table.high)
         nodes[problem.segments.firsts] = values[:, : nodes.shape[1]]
         if np.isnan(nodes).any():  # hidden, or in a gap, so guessed by simulation
-            run = prepare(task, Start(values, stiff=start.stiff), chained=False)[2]
+            run = lay_out(task, Start(values, stiff=start.stiff), chained=False)[2]
             simulated = task.single.segments.by_row(run.states)[problem.segments.node_rows]
             starts = values[problem.segments.record, : nodes.shape[1]]
             nodes = np.where(
@@ -271,7 +277,7 @@ def _segment_count(task: Task, start: Start) -> int:
     samples = task.samples
     curves, noise = samples.outputs, samples.noise if start.states is None else 0
     curves = curves if start.states is None else start.states[:, list(task.model.output_indices)]
-    spreads, travel = np.nanstd(curves, axis=0), 0.0
+    spreads, travel = np.ma.masked_invalid(curves).std(axis=0).filled(0), 0.0
     for lag in 4 ** np.arange(1 if start.states is not None else 6):
         if lag < len(curves) / 4 and np.isfinite(curves[lag:] - curves[:-lag]).any(axis=0).all():
             squares = np.nanmean((curves[lag:] - curves[:-lag]) ** 2, axis=0) - 2 * noise**2
@@ -302,5 +308,5 @@ def _may_be_false(task: Task, start: Start, found: Optimum) -> bool:
     """Multiple shooting may end above its start. That is looked into unless it fits well."""
     if not found.problem.segments.chained or found.local.assessment.misfit < WHITE:
         return False
-    problem, point, path = prepare(task, start, chained=False)
+    problem, point, path = lay_out(task, start, chained=False)
     return bool(problem.linearise(point, path, 1.0)[0].loss < found.loss - 1)

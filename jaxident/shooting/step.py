@@ -133,6 +133,12 @@ def step_from(
     return Step(moved_to(problem, local, moved, reach), distance, xp.sqrt(length), stiffness)
 
 
+def log_scales(values: Any, typical: Any) -> Any:
+    """The `scales` for logarithmic steps from `values`. A zero takes its `typical` size."""
+    xp = namespace(values)
+    return LINEAR_SHARE * xp.where(values == 0, typical, xp.abs(values))
+
+
 def moved_to(problem: Problem, local: Local, values: Any, reach: Any) -> Point:
     """The point with these `values`, and the inner nodes following."""
     xp, (before, nodes), segments = namespace(local, values), local.point, problem.segments

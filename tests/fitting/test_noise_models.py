@@ -277,3 +277,15 @@ def test_a_short_record_determines_the_size_of_proportional_noise_without_a_warn
     b, exact = fit.params["b"], np.sqrt(12 / stats.chi2(12).ppf([0.975, 0.025]))
     reach = b * (exact - 1) / (np.array(fit.intervals()["b"]) - b)
     assert ((reach > 0.5) & (reach < 2)).all()
+
+
+def test_outputs_that_share_a_noise_level_are_judged_against_constants_that_do():
+    """Each with a level of its own, the constants would fit the faint outputs far better."""
+    t, faint = np.linspace(0, 4, 5), [f"y{i}" for i in range(6)]
+    text = "x' = -k*x; x(0) = 1; " + "; ".join(f"{name} = 1e-4*x" for name in faint)
+    random = np.random.default_rng(0)
+    data = {"t": t, "x": np.exp(-0.5 * t) + random.normal(0, 0.01, 5)}
+    data |= {name: 1e-4 * np.exp(-0.5 * t) + random.normal(0, 1e-5, 5) for name in faint}
+    fit = ji.fit(text, data, sigma=dict.fromkeys(["x", *faint], "s"), outliers="keep")
+    assert fit.ok
+    assert fit.params["k"] == pytest.approx(0.5, abs=0.03)

@@ -155,9 +155,9 @@ def test_the_remainder_of_a_state_has_the_slope_of_its_jumps():
         since = 2 + jnp.log1p(a / 4) / a - 3 * jnp.log1p(a) / a
         return 3 + jnp.expm1(a * since) / a
 
-    values, slopes = lanes(model, np.ones(1), np.array([0, 2.0]))
+    values, slopes = lanes(model, np.ones(1), np.array([0, 2.0]), tolerance=1e-11)
     np.testing.assert_allclose(
-        [values[0, 0], slopes[0, 0, 0]], jax.value_and_grad(exact)(1.0), 1e-3
+        [values[0, 0], slopes[0, 0, 0]], jax.value_and_grad(exact)(1.0), 1e-4
     )
 
 
