@@ -145,17 +145,26 @@ def non_quadratic(
         select((optima.local, identified, optima.scales, optima.penalty_weight), owner),
     )
     start, pinned = _predicted(probes, local, own, scales, chosen, targets)
-    with progress("checking the intervals"):
-        begin = blank(probes, start, _penalty_weight(weight))
-        # A level is maximised out at once, but a formula's parameters follow step by step.
-        iterations = 30 if problem.model.deviations.formulas else 15
-        ended = runner.minimise(probes, begin, Settings(iterations, 0.3, scales, pinned), True)
     # Where a bound is near, the profile is judged as far as that.
     distance = np.abs(targets - centre) / plain[owner, chosen]
-    rise = 3 * statistic(probes, optima.loss[owner], ended) / distance
-    strays = (distance > 0.5) & ~((rise > 1.9) & (rise < 7))
-    strays |= (distance < 1.96) & ((targets == low) | (targets == high))
-    found[owner[strays], chosen[strays]] = True
+    judged = distance > 0.5
+
+    def mark(strays: np.ndarray) -> None:
+        found[owner[strays], chosen[strays]] = True
+
+    mark((distance < 1.96) & ((targets == low) | (targets == high)))
+    ended, rise = blank(probes, start, _penalty_weight(weight)), np.zeros(len(owner))
+    # A level is maximised out at once, but a formula's parameters follow step by step.
+    most = 30 if problem.model.deviations.formulas else 15
+    with progress("checking the intervals"):
+        for iterations in (most // 3, most):
+            undecided = judged & ~ended.converged & ~found[owner, chosen]
+            settings = Settings(iterations, 0.3, scales, pinned)
+            ended = runner.minimise(probes, ended, settings, undecided)
+            rise = 3 * statistic(probes, optima.loss[owner], ended) / distance
+            # More iterations only lower a profile, unless they have gaps to close.
+            mark(judged & (rise <= 1.9) & (ended.converged | (not probes.segments.chained)))
+    mark(judged & ~((rise > 1.9) & (rise < 7)))
     return found
 
 

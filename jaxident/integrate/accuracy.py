@@ -65,7 +65,8 @@ def calibrate(
     if widths is not None:
         solver = dataclasses.replace(solver, widths=widths * _NARROWER)
     elif model.jumps.rounded:
-        solver = sized(solver, run(solver))
+        # A pass that ran out of steps may have blown up, and its sizes would excuse any error.
+        solver = sized(*with_enough_steps(run, solver))
     return with_enough_steps(run, dataclasses.replace(solver, tolerance=tolerance))
 
 

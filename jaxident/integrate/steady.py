@@ -71,12 +71,15 @@ def steady_state(
         moved, error = rosenbrock(lambda p, _, x: at.step[None] * rates(p, x), carry, at.bundle)
         reach = jnp.maximum(jnp.abs(at.bundle[0]), jnp.abs(moved[0]))
         ratio = error_ratio(jnp.abs(error), reach, at.peak, tolerance)
-        taken = at.running & (ratio <= 1)
+        # No step is short enough for the relative error of a state that rises from 0 as t^5.
+        forced = (at.step <= shortest) & jnp.isfinite(ratio) & (at.steps < _STEPS)
+        taken = at.running & ((ratio <= 1) | forced)
         sizes = jnp.abs(moved) * units[:, None] + (reach + eps**0.5 * at.peak)[None]
         still = (jnp.abs(moved - at.bundle) * units[:, None] <= eps**0.5 * sizes).all(axis=(0, 1))
         long = (at.step * fastest(moved[0]) >= eps ** (-1 / 3)) | (at.step >= _FOREVER)
         settled = at.settled | (taken & still & long)
         step = at.step * step_factor(ratio, stiff=True)
+        step = jnp.where(forced, jnp.maximum(step, at.step), step)
         return _Run(
             jnp.where(taken[None, None], moved, at.bundle),
             jnp.where(taken[None], jnp.maximum(at.peak, reach), at.peak),
@@ -92,6 +95,7 @@ def steady_state(
 
     pace = fastest(bundle[0])
     step = jnp.where((pace > 0) & (pace < _FOREVER), 1 / pace, 1)
+    shortest = step * eps**0.5
     running = wanted & jnp.isfinite(bundle[0].sum(0) + params.sum(0))
     first = _Run(bundle, jnp.abs(bundle[0]), step, running, jnp.zeros_like(running), jnp.int32(0))
     final = jax.lax.while_loop(lambda at: at.running.any(), advance, first)

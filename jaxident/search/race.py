@@ -208,13 +208,19 @@ def _is_lost(path: Path) -> Bool[np.ndarray, " lanes"]:
 def _cheaper_stepper(
     problem: Problem, point: Point, solver: Solver, path: Path
 ) -> tuple[Solver, Path]:
-    """The stiff one must be compiled, so it is tried only once most lanes are short of steps."""
-    steps = path.steps[~_is_lost(path)].max(axis=1)
-    if not len(steps) or np.median(steps) < _SHORT_OF_STEPS * solver.step_budget:
+    """The stiff one must be compiled, so it is tried only once most lanes are short of steps.
+
+    Their budget holds the explicit count down, so half as many steps already show stiffness.
+    """
+    alive = ~_is_lost(path)
+
+    def usual_steps(path: Path) -> float:
+        return float(np.median(path.steps[alive].max(axis=1))) if alive.any() else 0.0
+
+    if usual_steps(path) < _SHORT_OF_STEPS * solver.step_budget:
         return solver, path
     other = problem.shoot_with(point, stiff := dataclasses.replace(solver, stiff=True))
-    cheaper = _STIFF_COST * np.median(other.steps[~_is_lost(path)].max(axis=1)) < np.median(steps)
-    return (stiff, other) if cheaper else (solver, path)
+    return (stiff, other) if 2 * usual_steps(other) < usual_steps(path) else (solver, path)
 
 
 def _handicap(problem: Problem, point: Point) -> Float[np.ndarray, " lanes"] | float:

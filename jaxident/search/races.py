@@ -45,10 +45,7 @@ class Races:
     results: list[Candidates] = field(default_factory=list)
     independent: list[float] = field(default_factory=list)
     standing: int = 0
-
-    @property
-    def tried(self) -> int:
-        return self.lanes * len(self.results)
+    tried: int = 0
 
     @property
     def leader(self) -> Candidates:
@@ -82,12 +79,15 @@ class Races:
         return self.agreed >= AGREEING and bool(self.fits or stands)
 
     @property
+    def parameters(self) -> int:
+        task = self.starts.task
+        return int((~task.table.fixed[0, len(task.model.states) :]).sum())
+
+    @property
     def fewest_starts(self) -> float:
         """Optima multiply with the parameters. And with few samples for each of those, a false
         optimum leaves white residuals too."""
-        task = self.starts.task
-        parameters = (~task.table.fixed[0, len(task.model.states) :]).sum()
-        return 4 * parameters**3 / task.rows.counts.sum()
+        return 4 * self.parameters**3 / self.starts.task.rows.counts.sum()
 
     @property
     def is_unanimous(self) -> bool:
@@ -125,17 +125,18 @@ class Races:
                     leader, varied = self.leader, True
                     strategy = "whole" if leader.unbroken else "segments"
                     kind = _Kind(strategy, "stiff" if leader.stiff else "explicit")
-                    drawn = starts.variations(random, leader.values, self.lanes)
-                    found, work = race(starts, *drawn, *kind, self.lanes)
+                    lanes = min(self.lanes, 5 * self.parameters + 2)  # few have few variations
+                    drawn = starts.variations(random, leader.values, lanes)
+                    found, work = race(starts, *drawn, *kind, lanes)
                 else:
                     kind = again or next(kinds)
                     kind = kind._replace(stepper="stiff") if winner.stepper == "stiff" else kind
-                    drawn = starts.draw(random, 2 * self.lanes)
-                    found, work = race(starts, *drawn, *kind, self.lanes)
+                    lanes = self.lanes
+                    found, work = race(starts, *starts.draw(random, 2 * lanes), *kind, lanes)
                     self.independent += found.loss.tolist()
                     self.standing += again is None
                 log.debug("a race (%s, %s): losses %s, work %.2g", *kind, found.loss.round(1), work)
-                most_work -= work
+                most_work, self.tried = most_work - work, self.tried + lanes
                 self.results.append(found)
                 if found.loss[0] < lowest - SAME:
                     winner, self.standing, varied = kind, min(self.standing, 1), False

@@ -27,6 +27,8 @@ Secant = Float[Any, "*batch unknowns unknowns"]
 _NEARBY = 5.0
 # The least cosine between r and s. Below it, the update would be mostly a guess across the step.
 _ALIGNED = 0.1
+# The least share that is kept. One step says little of the directions that it did not take.
+_KEPT = 0.5
 
 
 def updated(secant: Secant, problem: Problem, scales: Any, before: Local, after: Local) -> Secant:
@@ -53,9 +55,9 @@ def updated(secant: Secant, problem: Problem, scales: Any, before: Local, after:
     y = xp.where(learns, (g1 - g0 - times((h0 + h1) / 2, x1 - x0)).sum(axis=-2), 0)
 
     promised = times(secant, s)
-    kept = xp.where(dot(s, promised) > 0, xp.clip(dot(s, y) / dot(s, promised), 0, 1), 1)
+    kept = xp.where(dot(s, promised) > 0, xp.clip(dot(s, y) / dot(s, promised), _KEPT, 1), 1)
     r = y - kept * promised
     aligned = dot(r, s) > _ALIGNED * xp.sqrt(dot(r, r) * dot(s, s))
     added = xp.where(aligned, r / dot(r, s), 0)[..., None] * r[..., None, :]
     nearby = xp.abs(after.assessment.loss - before.assessment.loss) < _NEARBY
-    return xp.where(nearby[..., None, None], kept[..., None] * secant + added, secant / 2)
+    return xp.where(nearby[..., None, None], kept[..., None] * secant + added, _KEPT * secant)

@@ -119,3 +119,20 @@ def test_records_share_a_steady_state_only_if_nothing_sets_them_apart(before, re
     found = march(model, solver(model, 1e-8), lanes, k, np.zeros((3, 1))).outputs[:, 0, 0]
     expected = (u[:, None] + (rests - u)[:, None] * np.exp(-k * t[1:])) / k
     np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_a_cascade_that_starts_empty_comes_to_rest():
+    rates = [f"x{i}' = {f'x{i - 1}^2' if i else 'a'} - x{i}; x{i}(-inf) = 0" for i in range(5)]
+    model = ji.Model.parse("; ".join(rates), measured="x4")
+    found = march(
+        model, solver(model, 1e-6), schedule(np.arange(2.0)), np.full((1, 1), 1.1), np.zeros((1, 5))
+    )
+    np.testing.assert_allclose(found.outputs[0, [0, -1], 0, 0], [1.1**16, 16 * 1.1**15], 1e-6)
+
+
+def test_a_rough_pass_that_blows_up_does_not_set_the_sizes():
+    model, t = ji.Model.parse("x' = a*((x > -1) - x)"), np.linspace(0, 400, 30)
+    run = lambda s: march(model, s, schedule(t), np.full((1, 1), 30.0), np.zeros((1, 1)))  # noqa: E731
+    chosen, path = calibrate(model, run)
+    assert chosen.sizes.max() < 2
+    np.testing.assert_allclose(path.outputs[0, 0, 0], 1, 1e-5)
