@@ -45,8 +45,10 @@ class Experiments:
         for name in (*listed, *targets):
             if name in self.network.rules:
                 raise InputError(f"A rule of the model gives {name}, so nothing else may set it.")
-        for name in listed.keys() & {*targets, *self.network.rates}:
-            raise unsupported(f"{name} in its parameter table, though it changes")
+        if changing := listed.keys() & {*targets, *self.network.rates}:
+            raise unsupported(
+                f"{min(map(str, changing))} in its parameter table, though it changes"
+            )
         self.first = dict.fromkeys(targets, sp.nan) | self.network.first
         self.first = {name: value for name, value in self.first.items() if name not in listed}
         clocks = {symbol("time"), symbol("t")} - {*self.first, *listed, *self.network.rules}
@@ -89,8 +91,8 @@ class Experiments:
         for state, rate in self._timed_rates.items():
             if replaced(rate, constants).has(TIME):
                 raise unsupported(f"{what} while the rate of {state} depends on the time")
-        for event in self.network.events:
-            raise unsupported(f"{what} together with the event {event.name}")
+        if events := self.network.events:
+            raise unsupported(f"{what} together with the event {events[0].name}")
 
     @cached_property
     def _timed_rates(self) -> Formulas:

@@ -107,8 +107,8 @@ class Listing:
             names = self.listed["sbml_files"]
         else:
             models = self.listed["model_files"].values()
-            for language in {each["language"] for each in models} - {"sbml"}:
-                raise unsupported(f"a model in the language {language}")
+            if others := {each["language"] for each in models} - {"sbml"}:
+                raise unsupported(f"a model in the language {min(others)}")
             names = [each["location"] for each in models]
         if len(names) != 1:
             raise unsupported(f"{len(names)} models")

@@ -65,8 +65,8 @@ class PetabProblem:
         self.files = [str(file) for file in tables.files]
         model = Model.parse(self.equation, measured=list(self._translation.sigma))
         self._model = with_formulas(model, noise_formulas(self._translation.sigma, self.data))
-        for name in {*self._model.parameters} ^ {*self._translation.names.values()}:
-            raise InputError(f"{name} means something else in jaxident's notation. Rename it.")
+        if odd := {*self._model.parameters} ^ {*self._translation.names.values()}:
+            raise InputError(f"{min(odd)} means something else in jaxident's notation. Rename it.")
 
     def fit(self, **options: Any) -> fitting.Fit:
         """`ji.fit` with the problem's bounds, priors and noise, and no outliers set aside.
@@ -74,8 +74,8 @@ class PetabProblem:
         It never sees the nominal values of what it estimates. `options` are those of `ji.fit`,
         but for those that the files settle. `bounds` and `fixed` overrule the files' bounds.
         """
-        for name in options.keys() & {"by", "sigma", "refine", "method"}:
-            raise InputError(f"A PEtab problem settles {name} itself. Leave it out.")
+        if taken := options.keys() & {"by", "sigma", "refine", "method"}:
+            raise InputError(f"A PEtab problem settles {min(taken)} itself. Leave it out.")
         found, listed = self._translation, self._tables.parameters
         fixed = options.get("fixed") or {}
         free = {ours: listed[name] for name, ours in found.names.items() if ours not in fixed}

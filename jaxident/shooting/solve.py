@@ -120,11 +120,11 @@ def settle(task: Task, start: Start, *, single_first: bool = False) -> Optimum:
     if not kinds[0] and deadline.is_late():
         return first
     second = _converge(task, start, chained=kinds[1])
-    if Status.OK not in (first.status, second.status) and deadline.is_late():
-        return first if kinds[1] else second  # gaps that are still open flatter the other
     lower, higher = sorted((first, second), key=lambda optimum: optimum.loss)
-    # Where one stalled at a far better fit, the other has found a false optimum.
     near = higher.loss <= lower.loss + _FALSE_OPTIMUM * task.rows.counts.sum()
+    if Status.OK not in (first.status, second.status) and (near or deadline.is_late()):
+        return first if kinds[1] else second  # in one piece it has a likelihood; open gaps flatter
+    # Where one stalled at a far better fit, the other has found a false optimum.
     return higher if lower.status != Status.OK and higher.status == Status.OK and near else lower
 
 
