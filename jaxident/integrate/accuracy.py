@@ -65,8 +65,13 @@ def calibrate(
     if widths is not None:
         solver = dataclasses.replace(solver, widths=widths * _NARROWER)
     elif model.jumps.rounded:
-        # A pass that ran out of steps may have blown up, and its sizes would excuse any error.
-        solver = sized(*with_enough_steps(run, solver))
+        # Sharp jumps may chatter, so this pass gets no more steps. But a stiff one blows up, and
+        # its sizes would then excuse any error.
+        path = run(solver)
+        if not (stiff or path.error.max() < _STABLE):
+            steadier = run(dataclasses.replace(solver, stiff=True))
+            path = steadier if steadier.error.max() < _STABLE else path
+        solver = sized(solver, path)
     return with_enough_steps(run, dataclasses.replace(solver, tolerance=tolerance))
 
 
