@@ -25,6 +25,7 @@ from jaxident.integrate.sensitivities import passive_columns
 from jaxident.integrate.steppers import (
     carrier,
     cash_karp,
+    cash_karp_loop,
     error_ratio,
     rosenbrock,
     step_factor,
@@ -92,17 +93,20 @@ def advance(
     position: Position,
     pieces: Array,
     count: Any,
+    *,
+    unrolled: bool = False,
 ) -> tuple[Position, Knots]:
     """Cross the first `count` intervals of `lanes.times`.
 
     The bundle holds derivatives along these `columns` of the start and the parameters. That of the
     outputs goes on with the `passive_columns`, which need no integrating. Where the model
-    starts at rest, the bundle must have `come_to_rest`.
+    starts at rest, the bundle must have `come_to_rest`. `unrolled` stages suit a large batch.
     """
     unknowns, states = len(columns), position.bundle.shape[1]
     dtype, width, passive = position.bundle.dtype, position.step.shape, passive_columns(model)
     shifts = any(signal.moves and any(names(signal.delay)) for signal in model.signals)
     drifts = shifts or (model.has_events and bool(model.jumps.timing & {*model.parameters}))
+    stepper = rosenbrock if stiff else cash_karp if unrolled else cash_karp_loop
     system = LaneSystem(model, lanes, pieces, columns)
     each_lane, point, at_knot = system.each_lane, system.point, system.at_knot
     seeds, moves, delays = system.seeds, system.moves, system.delays(position.bundle)
@@ -172,7 +176,7 @@ def advance(
 
         moving = 3 if drifts else 1
         carry = carrier((lanes.params, elapsed, size)[:moving], (seeds, drift, size_drift)[:moving])
-        moved, error = (rosenbrock if stiff else cash_karp)(increment, carry, bundle)
+        moved, error = stepper(increment, carry, bundle)
 
         error, reach = jnp.abs(error), jnp.maximum(jnp.abs(bundle[0]), jnp.abs(moved[0]))
         ratio = error_ratio(error, reach, peak, lanes.tolerance)

@@ -201,7 +201,8 @@ def _traced(model: Model, stiff: bool, columns: Any, *arguments: Any) -> tuple[P
         if model.starts_at_rest:
             rest = come_to_rest(model, columns, lanes, position.bundle, pieces)
             position = position._replace(bundle=rest)
-        return advance(model, stiff, columns, lanes, position, pieces, len(lanes.times) - 1)
+        count = len(lanes.times) - 1
+        return advance(model, stiff, columns, lanes, position, pieces, count, unrolled=True)
 
     @run.def_vmap
     def more_lanes(size: int, batched: Any, lanes: Lanes, position: Position, pieces: Any) -> Any:

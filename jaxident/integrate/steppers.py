@@ -98,6 +98,19 @@ def step_factor(ratio: Array, *, stiff: bool) -> Array:
 
 def cash_karp(increment: Increment, carry: Carry, bundle: Bundle) -> tuple[Bundle, State]:
     """The next bundle, to order five, and the error of the state at order four."""
+    slopes: list[Array] = []
+
+    def combined(weights: Any) -> Any:
+        return sum(w * slope for w, slope in zip(weights, slopes, strict=True) if w)
+
+    stage = jax.jit(lambda node, at: carry(lambda m, x: increment(m, node, x), at))  # traced once
+    for node, weights in zip(_NODES, _STAGES, strict=True):
+        slopes.append(stage(bundle.dtype.type(node), bundle + combined(weights)))
+    return bundle + combined(_FIFTH), combined(np.subtract(_FIFTH, _FOURTH).tolist())[0]
+
+
+def cash_karp_loop(increment: Increment, carry: Carry, bundle: Bundle) -> tuple[Bundle, State]:
+    """The same, as a loop. It compiles in half the time, and slows a large batch by a quarter."""
     dtype, stages = bundle.dtype, len(_NODES)
     table = np.array([[*row, *[0] * (stages - len(row))] for row in (*_STAGES[1:], _FIFTH)], dtype)
 
